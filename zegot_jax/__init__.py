@@ -1,0 +1,22 @@
+"""ZegOT: zero-shot semantic segmentation with a frozen CLIP and optimal transport of text prompts."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from zegot_jax.errors import ZegotError
+
+if TYPE_CHECKING:
+    from zegot_jax.inference.segmenter import Segmentation, Segmenter
+    from zegot_jax.runs.config import load_config
+
+__version__ = "0.1.0"
+__all__ = ["Segmentation", "Segmenter", "ZegotError", "load_config"]
+
+_LAZY = {"Segmentation": "inference.segmenter", "Segmenter": "inference.segmenter", "load_config": "runs.config"}
+
+
+def __getattr__(name: str) -> Any:
+    # JAX and transformers take seconds to import, which `zegot --help` must not pay.
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
