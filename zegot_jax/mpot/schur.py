@@ -1,0 +1,29 @@
+"""The N × N system that is left of a transport problem once the pixel potentials are eliminated."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def coupling(shares: Float[Array, "N M"]) -> Float[Array, "N N"]:
+    """How much each pair of prompts competes for the same pixels. Each column of `shares` sums to 1."""
+    return jnp.einsum("nm,km->nk", shares, shares, precision="highest") / shares.shape[1]
+
+
+def solve_laplacian(
+    weights: Float[Array, "N N"], right_side: Float[Array, " N"], ridge: Float[Array, ""] | float = 0.0
+) -> Float[Array, " N"]:
+    """Solves `(L + ridge·I) x = right_side`, where L is the graph Laplacian of `weights`.
+
+    L is built from the off-diagonal weights, because the textbook `diag(row sums) - weights` cancels to noise on a
+    sharp plan. A rank-one term removes L's null direction, the constant shift of the potentials. A plan that splits
+    into blocks has one such direction for each block, and a ridge at rounding level covers those.
+    """
+    count = len(weights)
+    identity = jnp.eye(count, dtype=weights.dtype)
+    links = weights * (1 - identity)
+    degrees = links.sum(1)
+    rounding = jnp.finfo(weights.dtype).eps
+    diagonal = degrees + ridge + 4 * rounding * (degrees.max() + 1e-2 / count)
+    system = identity * diagonal - links + degrees.mean() / count
+    return jax.scipy.linalg.solve(system, right_side - right_side.mean(), assume_a="pos")
