@@ -1,0 +1,190 @@
+import json
+import os
+import pickle
+import shutil
+import sys
+import zipfile
+
+import flax.serialization
+import huggingface_hub.constants
+import numpy as np
+import pytest
+import transformers
+from flax import traverse_util
+
+from tests import helpers
+from zegot_jax import ZegotError
+from zegot_jax.clip.loading import load_clip
+
+
+@pytest.fixture
+def bare(tmp_path, clip_folder):
+    """The config and the tokenizer, without weights."""
+    return shutil.copytree(clip_folder, tmp_path / "clip", ignore=shutil.ignore_patterns("*.msgpack"))
+
+
+@pytest.fixture
+def torch_model(clip):
+    pytest.importorskip("torch")
+    from zegot_jax.clip.torch_model import to_torch
+
+    return to_torch(clip)
+
+
+@pytest.mark.parametrize("safe", [True, False])
+@pytest.mark.parametrize("shard_size", ["5GB", "60KB"])
+def test_pytorch_formats_give_the_same_clip(bare, clip, torch_model, safe, shard_size, monkeypatch):
+    torch_model.save_pretrained(bare, safe_serialization=safe, max_shard_size=shard_size)
+    assert any(bare.glob("*.index.json")) == (shard_size == "60KB")
+    assert load_clip(bare).fingerprint == clip.fingerprint
+    monkeypatch.setitem(sys.modules, "torch", None)
+    if safe:
+        assert load_clip(bare).fingerprint == clip.fingerprint
+    else:
+        with pytest.raises(ZegotError, match="needs PyTorch"):
+            load_clip(bare)
+
+
+def test_sharded_msgpack_and_a_path_to_the_file(bare, clip, clip_folder):
+    flax_model = transformers.FlaxCLIPModel(clip.config, _do_init=False)
+    flax_model.save_pretrained(bare, params=clip.params, max_shard_size="60KB")
+    assert (bare / "flax_model.msgpack.index.json").exists()
+    assert load_clip(bare).fingerprint == load_clip(clip_folder / "flax_model.msgpack").fingerprint == clip.fingerprint
+
+
+def test_bfloat16_safetensors(bare, torch_model):
+    torch_model.bfloat16().save_pretrained(bare)
+    expected = torch_model.text_projection.weight.detach().float().numpy().T
+    np.testing.assert_array_equal(load_clip(bare).params["text_projection"]["kernel"], expected)
+
+
+def openai_state(torch, model):
+    """OpenAI's names for the tensors of a Hugging Face model."""
+    vision, text = model.vision_model, model.text_model
+    state = {
+        "logit_scale": model.logit_scale,
+        "text_projection": model.text_projection.weight.T,
+        "positional_embedding": text.embeddings.position_embedding.weight,
+        "visual.proj": model.visual_projection.weight.T,
+        "visual.class_embedding": vision.embeddings.class_embedding,
+        "visual.positional_embedding": vision.embeddings.position_embedding.weight,
+        "input_resolution": torch.tensor(32),
+    }
+    modules = {
+        "token_embedding": text.embeddings.token_embedding,
+        "ln_final": text.final_layer_norm,
+        "visual.conv1": vision.embeddings.patch_embedding,
+        "visual.ln_pre": vision.pre_layrnorm,
+        "visual.ln_post": vision.post_layernorm,
+    }
+    for prefix, tower in (("visual.transformer", vision), ("transformer", text)):
+        for index, layer in enumerate(tower.encoder.layers):
+            at, attention = f"{prefix}.resblocks.{index}", layer.self_attn
+            modules |= {f"{at}.ln_1": layer.layer_norm1, f"{at}.ln_2": layer.layer_norm2}
+            modules |= {f"{at}.mlp.c_fc": layer.mlp.fc1, f"{at}.mlp.c_proj": layer.mlp.fc2}
+            modules[f"{at}.attn.out_proj"] = attention.out_proj
+            for kind in ("weight", "bias"):
+                parts = [getattr(part, kind) for part in (attention.q_proj, attention.k_proj, attention.v_proj)]
+                state[f"{at}.attn.in_proj_{kind}"] = torch.cat(parts)
+    return state | {
+        f"{at}.{name}": value for at, module in modules.items() for name, value in module.named_parameters()
+    }
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit")
+@pytest.mark.parametrize("scripted", [True, False])
+def test_openai_checkpoints(tmp_path, scripted):
+    torch = pytest.importorskip("torch")
+    from zegot_jax.clip.torch_model import to_torch
+
+    folder = helpers.write_clip(tmp_path / "clip", width=128, heads=2, patch=14)
+    model = to_torch(load_clip(folder)).half()
+    (folder / "flax_model.msgpack").unlink()
+    model.save_pretrained(folder)
+    expected = load_clip(folder)
+    (folder / "config.json").unlink()
+    state = {name: tensor.detach() for name, tensor in openai_state(torch, model).items()}
+    if scripted:
+        root = torch.nn.Module()
+        for name, tensor in state.items():
+            *parents, leaf = name.split(".")
+            module = root
+            for parent in parents:
+                if not hasattr(module, parent):
+                    module.add_module(parent, torch.nn.Module())
+                module = getattr(module, parent)
+            module.register_buffer(leaf, tensor)
+        torch.jit.script(root).save(folder / "ViT.pt")
+    else:
+        torch.save(state, folder / "ViT.pt")
+    loaded = load_clip(folder / "ViT.pt")
+    assert loaded.fingerprint == expected.fingerprint
+    assert (loaded.patch_size, loaded.config.vision_config.num_attention_heads, loaded.num_layers) == (14, 2, 3)
+
+
+@pytest.mark.parametrize("name", ["pytorch_model.bin", "ViT.pt"])
+def test_a_weights_file_cannot_run_code(bare, name):
+    class MakesAFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(bare / "ran"),)
+
+    payload = pickle.dumps(MakesAFolder(), protocol=2)
+    (bare / "pytorch_model.bin").write_bytes(payload)
+    with zipfile.ZipFile(bare / "ViT.pt", "w") as archive:
+        archive.writestr("model/data.pkl", payload)
+        archive.writestr("model/constants.pkl", payload)
+    with pytest.raises(ZegotError, match=name):
+        load_clip(bare / name)
+    assert not (bare / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "tensor", "message"),
+    [
+        ("text_projection.kernel", None, "text_projection.kernel is missing"),
+        ("text_projection.kernel", np.zeros((32, 5)), r"text_projection.kernel has shape \(32, 5\)"),
+        ("text_projection.kernel", np.full((32, 24), np.nan), "NaN"),
+        ("adapter.kernel", np.zeros(3), "adapter.kernel is not part"),
+    ],
+)
+def test_loading_is_strict(bare, clip, name, tensor, message):
+    flat = traverse_util.flatten_dict(clip.params, sep=".") | {name: tensor}
+    params = traverse_util.unflatten_dict({key: value for key, value in flat.items() if value is not None}, sep=".")
+    (bare / "flax_model.msgpack").write_bytes(flax.serialization.to_bytes(params))
+    with pytest.raises(ZegotError, match=message):
+        load_clip(bare)
+
+
+def test_missing_and_truncated_files_are_named(bare, clip_folder):
+    with pytest.raises(ZegotError, match="no such file or folder"):
+        load_clip(bare / "nowhere")
+    with pytest.raises(ZegotError, match="holds no CLIP weights"):
+        load_clip(bare)
+    for name in ("model.safetensors", "flax_model.msgpack"):
+        (bare / name).write_bytes((clip_folder / "flax_model.msgpack").read_bytes()[:5000])
+        with pytest.raises(ZegotError, match=f"{name}.*Download the file again"):
+            load_clip(bare)
+    (bare / "merges.txt").unlink()
+    with pytest.raises(ZegotError, match="no tokenizer beside"):
+        load_clip(bare)
+
+
+def test_a_hub_name_is_served_from_the_hub_cache(tmp_path, clip, clip_folder, monkeypatch):
+    repository = tmp_path / "models--someone--clip"
+    shutil.copytree(clip_folder, repository / "snapshots" / ("0" * 40))
+    (repository / "refs").mkdir()
+    (repository / "refs" / "main").write_text("0" * 40)
+    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
+    loaded = load_clip("someone/clip")
+    assert (loaded.source, loaded.fingerprint) == ("someone/clip", clip.fingerprint)
+    with pytest.raises(ZegotError, match=r"Cannot get 'someone/other'.*give its folder"):
+        load_clip("someone/other")
+
+
+def test_mini_is_a_small_stock_clip_that_spells_any_name():
+    assert sum(path.stat().st_size for path in helpers.MINI.iterdir()) < 5e6
+    assert json.loads((helpers.MINI / "config.json").read_text())["model_type"] == "clip"
+    tokenizer = transformers.AutoTokenizer.from_pretrained(helpers.MINI)
+    ids = tokenizer("żółw 猫 sneaker", add_special_tokens=False)["input_ids"]
+    assert tokenizer.unk_token_id not in ids
+    assert tokenizer.decode(ids) == "żółw 猫 sneaker"

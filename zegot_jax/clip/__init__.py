@@ -1,0 +1,1 @@
+"""Loading a CLIP; dense image features at any size; text features from soft prompts."""
