@@ -1,0 +1,1 @@
+"""Class lists, image and mask reading, TFDS builders, augmentation and batches."""

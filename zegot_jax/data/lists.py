@@ -1,0 +1,46 @@
+"""Text files with one entry a line, however they were saved."""
+
+import codecs
+import re
+from pathlib import Path
+
+from zegot_jax.errors import ZegotError
+
+_NUMBERED = re.compile(r"(\d+)\s*(?::\s*|[.)]\s+|\t\s*)(.*)")
+
+
+def read_list(path: Path) -> list[str]:
+    """The entries, without blank lines, outer spaces, or a `1: name` numbering that runs through the file."""
+    lines = [line.strip() for line in _decode(path).splitlines()]
+    lines = [line for line in lines if line]
+    if not lines:
+        raise ZegotError(f"{path} is empty. Write one entry on each line.")
+    matches = [match for line in lines if (match := _NUMBERED.fullmatch(line))]
+    if len(matches) < len(lines):
+        return lines
+    for expected, match in enumerate(matches, start=int(matches[0][1])):
+        if int(match[1]) != expected:
+            raise ZegotError(
+                f"{path} is numbered out of sequence at {match[0]!r}. Entries count by their order, so renumber them."
+            )
+    return [match[2] for match in matches]
+
+
+def _decode(path: Path) -> str:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise ZegotError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw:
+        encoding = "utf-16-be" if raw.index(0) % 2 == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8"
+    try:
+        return raw.decode(encoding).replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ZegotError(f"{path}, line {line}, is not valid {encoding.upper()}. Save the file as UTF-8.") from None

@@ -1,0 +1,24 @@
+"""The `data` section of a config, as plain typed fields."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class DataSettings:
+    """`configs/base.py` explains each field."""
+
+    name: str
+    root: str = ""
+    tfds_dir: str = ""
+    unseen: tuple[str, ...] = ()
+    eval_split: str = "val"
+    crop_size: int = 512
+    scale_range: tuple[float, ...] = (0.5, 2.0)
+    colour_jitter: float = 1.0
+    workers: int = 0
+    sbd_root: str = ""
+    background: bool = True
+    void_value: int = -1
+    mask_values: tuple[int, ...] = ()
+    palette: str = ""
+    mask_orientation: str = "auto"

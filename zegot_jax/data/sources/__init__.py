@@ -1,0 +1,13 @@
+"""One module for each data set. Each has `class_list(settings)` and `find(settings)`, which lists its raw files."""
+
+from types import ModuleType
+
+from zegot_jax.data.sources import coco_stuff, context, custom, demo, voc
+from zegot_jax.errors import require_choice
+
+_SOURCES = {"demo": demo, "voc": voc, "context": context, "coco_stuff": coco_stuff, "custom": custom}
+
+
+def source_of(name: str) -> ModuleType:
+    require_choice("data.name", name, list(_SOURCES))
+    return _SOURCES[name]

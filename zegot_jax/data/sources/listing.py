@@ -1,0 +1,54 @@
+"""What a source finds on disk, before any photo is decoded."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from zegot_jax.data.lists import read_list
+from zegot_jax.data.masks import Labels
+from zegot_jax.data.settings import DataSettings
+from zegot_jax.errors import ZegotError
+
+
+class MissingDataError(ZegotError):
+    """The raw data is not where the config says."""
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Sample:
+    id: str
+    photo: Path | Callable[[], bytes]
+    mask: Path  # the file that the labels come from
+    read_labels: Callable[[Path], Labels]
+
+
+@dataclasses.dataclass(frozen=True)
+class Listing:
+    splits: Mapping[str, Sequence[Sample]]
+    form: str  # which raw form was found, for the report and the result's protocol
+    official_counts: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    meaning: object = None  # whatever else decides the labels, as JSON
+    problems: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    # How masks relate to photos that have an EXIF rotation. The benchmarks were labelled on the stored pixels.
+    orientation: str = "stored"
+    check_totals: Callable[[Sequence[int], int], None] | None = None  # given the pixels of each class, and of void
+
+
+def data_root(settings: DataSettings) -> Path:
+    return Path(os.path.abspath(Path(settings.root).expanduser()))
+
+
+def require_layout(settings: DataSettings, needed: Sequence[str], instructions: str) -> Path:
+    root = data_root(settings)
+    missing = [name for name in needed if not (root / name).exists()]
+    if not settings.root or missing:
+        cause = f"it has no {', '.join(missing)}" if root.is_dir() else "there is no such folder"
+        where = f"at {root}: {cause}" if settings.root else "because data.root is empty"
+        raise MissingDataError(f"No {settings.name} data {where}. {instructions}")
+    return root
+
+
+def read_ids(path: Path) -> list[str]:
+    return list(dict.fromkeys(read_list(path)))
