@@ -1,0 +1,1 @@
+"""The trainable part of ZegOT: prompts, global text alignment, matching, fusion and decoders."""

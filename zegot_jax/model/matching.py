@@ -1,0 +1,54 @@
+"""Matching prompts to pixels, and fusing the matched scores of several layers."""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from zegot_jax.model.settings import MpotSettings
+from zegot_jax.mpot import Transport, transport_plan
+from zegot_jax.mpot.assignment import assignment_plan
+
+MATCHINGS = ("sinkhorn", "none", "bipartite", "attention")
+_ATTENTION_WIDTH = 64
+Scores = Float[Array, "B L K N M"]
+
+
+class Matched(NamedTuple):
+    scores: Scores
+    transport: Transport | None = None
+
+
+class Matching(nn.Module):
+    """Refines each class's scores on their own, so any subset of the classes gives the same values."""
+
+    kind: str
+    mpot: MpotSettings
+
+    @nn.compact
+    def __call__(self, scores: Scores, patches: Float[Array, "B L M D"]) -> Matched:
+        prompts, pixels = scores.shape[-2:]
+        if self.kind == "none":
+            return Matched(scores)
+        if self.kind == "attention":
+            # Unit vectors are scaled up to unit variance, which is what the projections' initialisation assumes.
+            tokens = patches * patches.shape[-1] ** 0.5
+            queries, keys = (nn.Dense(_ATTENTION_WIDTH, name=name)(tokens) for name in ("query", "key"))
+            weights = jax.nn.softmax(jnp.einsum("blmd,blpd->blmp", queries, keys) / _ATTENTION_WIDTH**0.5)
+            value = self.param("value", nn.initializers.normal(0.02), (prompts, prompts))
+            return Matched(scores + jnp.einsum("blmp,blknp,nj->blkjm", weights, scores, value))
+        # The factor makes the uniform plan leave the scores as they are.
+        if self.kind == "bipartite":
+            return Matched(prompts * pixels * assignment_plan(scores) * scores)
+        mpot = self.mpot
+        transport = transport_plan(
+            scores, mpot.epsilon, method=mpot.method, tolerance=mpot.tolerance, max_iterations=mpot.max_iterations
+        )
+        return Matched(prompts * pixels * transport.plan * scores, transport)
+
+
+def fuse_layers(matched: Scores) -> Float[Array, "B K N M"]:
+    """`S*_L · prod_{i<L} sigmoid(S*_i)^(1/d)`. The last layer takes no root, because it can be negative."""
+    return matched[:, -1] * jnp.exp(jax.nn.log_sigmoid(matched[:, :-1]).sum(1) / matched.shape[1])

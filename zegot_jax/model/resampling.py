@@ -1,0 +1,13 @@
+"""Bilinear resampling as a matrix, with half-pixel centres and no antialiasing, as PyTorch does it."""
+
+import numpy as np
+import scipy.sparse
+
+
+def bilinear_matrix(target: int, source: int) -> scipy.sparse.csr_array:
+    """The `[target, source]` matrix that resizes one axis."""
+    centres = np.clip((np.arange(target) + 0.5) * source / target - 0.5, 0, source - 1)
+    before = centres.astype(int)
+    weight = centres - before
+    rows, columns = np.tile(np.arange(target), 2), np.concatenate([before, np.minimum(before + 1, source - 1)])
+    return scipy.sparse.csr_array((np.concatenate([1 - weight, weight]), (rows, columns)), shape=(target, source))

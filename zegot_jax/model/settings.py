@@ -1,0 +1,29 @@
+"""The `model` and `mpot` sections of a config, as plain typed fields. `configs/base.py` explains each."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class MpotSettings:
+    layers: int = 5
+    epsilon: float = 0.05
+    method: str = "implicit"
+    tolerance: float = 1e-5
+    max_iterations: int = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelSettings:
+    prompts: str = "learnt"
+    num_prompts: int = 4
+    context_length: int = 8
+    templates: tuple[str, ...] = ()
+    alignment: str = "identity"
+    readout: str = "plain"
+    all_layer_scores: bool = True
+    matching: str = "sinkhorn"
+    logit_scale: float = 1.0
+    decoder: str = "fpn"
+    decoder_width: int = 256
+    decoder_weight: float = 0.2
+    mpot: MpotSettings = MpotSettings()
