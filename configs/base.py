@@ -1,0 +1,81 @@
+"""Every setting, with the paper's value where it gives one. The other configs start from this one."""
+
+from ml_collections import ConfigDict
+
+
+def get_config() -> ConfigDict:
+    config = ConfigDict()
+    config.name = ""  # names the default run folder; the config file's name if empty
+    config.seed = 0
+    config.total_steps = 20_000  # 0 scores the untrained model
+    config.batch_size = 16  # over all devices and hosts
+    config.accumulation_steps = 1  # each device takes its share of the batch in this many parts
+    config.log_every = 50
+    config.checkpoint_every = 1000
+    config.keep_checkpoints = 3
+    config.eval_every = 0  # 0 evaluates only at the end
+    config.init_from = ""  # a run or an export whose trained weights this run starts from
+    config.profile_steps = 0  # trace this many steps into <workdir>/profile
+
+    config.clip = clip = ConfigDict()
+    clip.source = "openai/clip-vit-base-patch16"  # a hub name, a folder, a weights file, or "mini"
+    clip.precision = "auto"  # of the towers: "float32", "bfloat16", or "auto" for bfloat16 on accelerators
+
+    config.data = data = ConfigDict()
+    data.name = ""  # "demo", "voc", "context", "coco_stuff" or "custom"
+    data.root = ""
+    data.tfds_dir = ""  # for prepared data; $TFDS_DATA_DIR or ~/tensorflow_datasets if empty
+    data.unseen = ()  # class names
+    data.eval_split = "val"
+    data.crop_size = 512  # a multiple of CLIP's patch size
+    data.scale_range = (0.5, 2.0)  # of the short side, relative to the crop
+    data.colour_jitter = 1.0  # 1 is the standard strength, 0 is off
+    data.workers = 0  # loader processes on each host; 0 uses one background thread
+    data.sbd_root = ""  # voc: where SBD is, if not in or beside data.root
+    data.background = True  # context: 60 classes with the background, or 59 with it ignored
+    data.void_value = -1  # custom: the mask value to ignore; -1 ignores 255 and 65535 unless they are classes
+    data.mask_values = ()  # custom: the mask value of each class, if not 0, 1, 2, ...
+    data.palette = ""  # custom: a file with a colour for each class; <root>/palette.txt if that exists
+    data.mask_orientation = "auto"  # custom: masks of EXIF-rotated photos follow the "upright" or "stored" pixels
+
+    config.model = model = ConfigDict()
+    model.prompts = "learnt"  # or "handwritten" (the first N templates), or "ensemble" (the mean of all templates)
+    model.num_prompts = 4  # N
+    model.context_length = 8
+    model.templates = ()  # sentences with {} for the class name; built-in ones if empty
+    model.alignment = "identity"  # Q starts as [0; I] ("identity") or "random", or there is "none"
+    model.readout = "plain"  # of the image tower's last block: "plain", "maskclip" or "clearclip"
+    model.all_layer_scores = True  # False gives MPOT and the decoder the last layer only
+    model.matching = "sinkhorn"  # or "none", "bipartite", "attention"
+    model.logit_scale = 1.0  # multiplies the MPOT branch
+    model.decoder = "fpn"  # or "shared", which serves any class list, or "none"
+    model.decoder_width = 256
+    model.decoder_weight = 0.2  # λ, the decoder's share of a prediction
+
+    config.mpot = mpot = ConfigDict()
+    mpot.layers = 5  # counted from the last
+    mpot.epsilon = 0.05
+    mpot.method = "implicit"  # or "constant" (no gradient through the plan), "ott_implicit", "ott_unrolled"
+    mpot.tolerance = 1e-5  # on a plan's marginal error
+    mpot.max_iterations = 100
+
+    config.training = training = ConfigDict()
+    training.setting = "transductive"  # or "inductive", "supervised"
+    training.self_training = True
+    training.seen_only_until = 0.2  # as a share of total_steps
+    training.teacher = "frozen"  # pseudo-labels come from the weights at seen_only_until, or always the "live" ones
+    training.frozen_until = 0.5
+    training.seen_penalty = 0.1  # inductive: taken off the seen classes' sigmoid scores at test time
+
+    config.loss = loss = ConfigDict()
+    loss.cross_entropy = 1.0
+    loss.focal = 20.0
+    loss.dice = 1.0
+
+    config.optimizer = optimizer = ConfigDict()
+    optimizer.learning_rate = 2e-4
+    optimizer.final_learning_rate = 1e-6
+    optimizer.warmup_steps = 1500
+    optimizer.decay_power = 0.9
+    optimizer.weight_decay = 0.01
+    return config.lock()

@@ -1,0 +1,30 @@
+"""PASCAL Context: 50 seen classes, the background among them, and 10 unseen.
+
+python scripts/train.py --config configs/context.py --config.data.root=VOCdevkit/VOC2010
+
+Add --config.data.background=False for the 59-class protocol.
+"""
+
+from ml_collections import ConfigDict
+
+from zegot_jax import load_config
+
+
+def get_config() -> ConfigDict:
+    config = load_config("base")
+    config.data.name = "context"
+    config.data.unseen = (
+        "aeroplane",
+        "bird",
+        "boat",
+        "cat",
+        "cow",
+        "fence",
+        "keyboard",
+        "motorbike",
+        "sofa",
+        "tvmonitor",
+    )
+    config.data.crop_size = 480
+    config.total_steps = 40_000
+    return config

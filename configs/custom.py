@@ -1,0 +1,17 @@
+"""Your own photos: classes.txt, images/{train,val}/ and masks/{train,val}/.
+
+python scripts/train.py --config configs/custom.py --config.data.root=my_data --config.data.unseen="cat, dog"
+"""
+
+from ml_collections import ConfigDict
+
+from zegot_jax import load_config
+
+
+def get_config() -> ConfigDict:
+    config = load_config("base")
+    config.data.name = "custom"
+    config.total_steps = 5000
+    config.optimizer.warmup_steps = 250
+    config.training.teacher = "live"
+    return config

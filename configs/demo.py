@@ -1,0 +1,26 @@
+"""Fashion-MNIST collages and the bundled miniature CLIP: a whole run on a laptop, with no download.
+
+python scripts/train.py --config configs/demo.py
+"""
+
+from ml_collections import ConfigDict
+
+from zegot_jax import load_config
+
+
+def get_config() -> ConfigDict:
+    config = load_config("base")
+    config.data.name = "demo"
+    config.data.unseen = ("pullover", "dress", "sneaker")
+    config.data.crop_size = 64
+    config.data.scale_range = (0.95, 1.1)
+    config.data.colour_jitter = 0.3
+    config.clip.source = "mini"
+    config.total_steps = 600
+    config.log_every = 10
+    config.checkpoint_every = 200
+    config.model.decoder_width = 32
+    config.model.logit_scale = 3.0
+    config.optimizer.learning_rate = 2e-3
+    config.optimizer.warmup_steps = 30
+    return config

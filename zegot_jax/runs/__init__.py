@@ -1,0 +1,1 @@
+"""What a run folder holds: its config, checkpoints and metric logs."""

@@ -1,0 +1,92 @@
+"""Orbax checkpoints: `checkpoints/<step>`, each a flat dictionary of arrays with a version and a checksum."""
+
+import itertools
+import logging
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+
+from zegot_jax.errors import ZegotError
+from zegot_jax.files import require_format
+from zegot_jax.runs.arrays import Arrays, checksum
+
+FORMAT_VERSION = 1
+_log = logging.getLogger(__name__)
+
+
+class Checkpoint(NamedTuple):
+    step: int
+    arrays: Arrays
+
+
+def _checkpointer() -> ocp.Checkpointer:
+    # The state is the same on every host, so one process handles it and waits for no other.
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
+    return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(multiprocessing_options=alone), multiprocessing_options=alone)
+
+
+class Checkpoints:
+    def __init__(self, workdir: Path) -> None:
+        self.folder = workdir.absolute() / "checkpoints"
+
+    def steps(self) -> list[int]:
+        """Of the finished checkpoints, in order. Orbax gives a folder its final name only once it is whole."""
+        return sorted(int(path.name) for path in self.folder.glob("*") if path.name.isdecimal())
+
+    def save(self, step: int, arrays: Arrays, keep: int) -> None:
+        if broken := [name for name, array in arrays.items() if not np.isfinite(array).all()]:
+            raise ZegotError(
+                f"After step {step}, {broken[0]} is not finite, so nothing was saved. Lower optimizer.learning_rate."
+            )
+        header = {"format_version": np.array(FORMAT_VERSION), "checksum": np.frombuffer(checksum(arrays), np.uint8)}
+        try:
+            self.folder.mkdir(exist_ok=True)
+            _checkpointer().save(self.folder / str(step), arrays | header)
+        except Exception as error:  # TensorStore reports a full disk as ValueError
+            kept = f"The checkpoint of step {self.steps()[-1]} is whole. " if self.steps() else ""
+            raise ZegotError(
+                f"Cannot write the checkpoint of step {step} in {self.folder}: {_cause(error)}. {kept}"
+                "If the disk is full, free some space; then run the same command to resume."
+            ) from error
+        finally:
+            for unfinished in self.folder.glob("*.orbax-checkpoint-tmp*"):
+                shutil.rmtree(unfinished, ignore_errors=True)
+        for old in self.steps()[:-keep]:
+            shutil.rmtree(self.folder / str(old))
+
+    def restore(self) -> Checkpoint | None:
+        """The newest sound checkpoint, or None if there is no checkpoint at all. Changes nothing on disk."""
+        steps = self.steps()
+        for step in reversed(steps):
+            path = self.folder / str(step)
+            try:
+                arrays = {name: np.asarray(array) for name, array in _checkpointer().restore(path).items()}
+                require_format({"format_version": int(arrays.pop("format_version"))}, FORMAT_VERSION, path)
+                if arrays.pop("checksum").tobytes() != checksum(arrays):
+                    raise ValueError("its checksum is wrong")
+            except ZegotError:
+                raise
+            except Exception as error:  # damage surfaces as many types
+                _log.warning("The checkpoint %s is damaged (%s). Trying the one before it.", path, _cause(error))
+            else:
+                return Checkpoint(step, arrays)
+        if steps:
+            raise ZegotError(f"Every checkpoint in {self.folder} is damaged. Restore one, or choose another --workdir.")
+        return None
+
+    def set_aside_after(self, step: int) -> None:
+        """Renames the damaged checkpoints that `restore` passed over, so that their steps can be saved again."""
+        for later in (other for other in self.steps() if other > step):
+            names = (self.folder / f"{later}.damaged-{count}" for count in itertools.count(1))
+            (self.folder / str(later)).rename(next(name for name in names if not name.exists()))
+
+
+def _cause(error: BaseException) -> str:
+    while error.__cause__:
+        error = error.__cause__
+    return str(error).partition(" [")[0].partition("\n")[0][:300].rstrip(".") or type(error).__name__

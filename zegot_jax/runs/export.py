@@ -1,0 +1,58 @@
+"""Trained weights, from a run's newest checkpoint or from an export, and writing an export."""
+
+import dataclasses
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+import safetensors
+import safetensors.numpy
+
+from zegot_jax.errors import ZegotError
+from zegot_jax.runs.arrays import Arrays, checksum, subtree
+from zegot_jax.runs.config import overridden
+from zegot_jax.runs.record import RunRecord
+
+WEIGHTS_FILE = "weights.safetensors"
+_PRIVATE_PATHS = ("init_from", "data.root", "data.sbd_root", "data.tfds_dir", "data.palette")
+
+
+class Trained(NamedTuple):
+    record: RunRecord
+    step: int
+    weights: Arrays
+
+
+def read_trained(folder: Path) -> Trained:
+    record, path = RunRecord.read(folder), folder / WEIGHTS_FILE
+    if path.exists():
+        try:
+            with safetensors.safe_open(path, "numpy") as stored:
+                weights, header = {name: stored.get_tensor(name) for name in stored.keys()}, stored.metadata()  # noqa: SIM118
+            if header["checksum"] != checksum(weights).hex():
+                raise ValueError("its checksum is wrong")
+            return Trained(record, int(header["step"]), weights)
+        except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
+            raise ZegotError(f"{path} is damaged ({error}). Copy or export it again.") from error
+
+    from zegot_jax.runs.checkpoints import Checkpoints  # Orbax is slow to import, and an export needs none of it
+
+    checkpoint = Checkpoints(folder).restore()
+    if checkpoint is None:
+        raise ZegotError(f"{folder} has neither a checkpoint nor {WEIGHTS_FILE}. Train until a checkpoint is saved.")
+    return Trained(record, checkpoint.step, subtree(checkpoint.arrays, "params"))
+
+
+def export(workdir: Path, output: Path) -> None:
+    if output.exists() and (not output.is_dir() or any(output.iterdir())):
+        raise ZegotError(f"{output} already exists. Choose a new or empty folder for the export.")
+    record, step, weights = read_trained(workdir)
+    config = overridden(record.config, dict.fromkeys(_PRIVATE_PATHS, ""))
+    header = {"step": str(step), "checksum": checksum(weights).hex()}
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+        (output / WEIGHTS_FILE).write_bytes(safetensors.numpy.save(weights, header))
+        dataclasses.replace(record, config=config).write(output)  # last, as it is what makes the folder open
+    except OSError:
+        shutil.rmtree(output, ignore_errors=True)
+        raise

@@ -1,0 +1,43 @@
+"""Rebuilds the model of a run or an export."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from zegot_jax.clip.loading import load_clip
+from zegot_jax.clip.model import Params
+from zegot_jax.errors import ZegotError
+from zegot_jax.model.zegot import ZegOT
+from zegot_jax.runs.arrays import from_arrays
+from zegot_jax.runs.config import overridden
+from zegot_jax.runs.export import read_trained
+from zegot_jax.runs.record import RunRecord
+from zegot_jax.runs.settings import check_config, model_settings
+
+
+class LoadedRun(NamedTuple):
+    record: RunRecord
+    model: ZegOT
+    params: Params
+    step: int
+
+
+def load_run(folder: Path, changes: Mapping[str, Any]) -> LoadedRun:
+    record, step, weights = read_trained(folder)
+    config = overridden(record.config, changes)
+    check_config(config)
+    if config.training.setting != record.config.training.setting:
+        raise ZegotError(
+            f"{folder} was trained in the {record.config.training.setting} setting, which cannot change now."
+        )
+    try:
+        clip = load_clip(config.clip.source, config.clip.precision)
+    except ZegotError as error:
+        raise ZegotError(f"{error}\nIf the run's CLIP has moved, give its new place with --clip.") from error
+    record.require_clip(clip)
+    model = ZegOT(clip, model_settings(config))
+    shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), len(record.trained_classes)))
+    return LoadedRun(dataclasses.replace(record, config=config), model, from_arrays(weights, shapes, folder), step)

@@ -1,0 +1,62 @@
+"""Checks a config's values, and hands each package its plain typed settings."""
+
+import math
+
+from ml_collections import ConfigDict
+
+from zegot_jax.clip.image import READOUTS
+from zegot_jax.clip.model import PRECISIONS
+from zegot_jax.data.classes import SETTINGS
+from zegot_jax.data.settings import DataSettings
+from zegot_jax.errors import ZegotError, require_choice
+from zegot_jax.model.decoders import DECODERS
+from zegot_jax.model.matching import MATCHINGS
+from zegot_jax.model.prompts import PROMPT_KINDS
+from zegot_jax.model.settings import ModelSettings, MpotSettings
+from zegot_jax.model.zegot import ALIGNMENTS
+from zegot_jax.mpot.solver import METHODS
+from zegot_jax.runs.config import flatten
+
+_CHOICES = {
+    "clip.precision": PRECISIONS,
+    "model.prompts": PROMPT_KINDS,
+    "model.alignment": ALIGNMENTS,
+    "model.readout": READOUTS,
+    "model.matching": MATCHINGS,
+    "model.decoder": DECODERS,
+    "mpot.method": [method for method in METHODS if method != "ott_default"],  # its gradient fails
+    "training.setting": SETTINGS,
+    "training.teacher": ("frozen", "live"),
+}
+_POSITIVE = (
+    *("batch_size", "accumulation_steps", "log_every", "checkpoint_every", "keep_checkpoints", "data.crop_size"),
+    *("model.num_prompts", "model.context_length", "model.logit_scale", "model.decoder_width"),
+    *("mpot.layers", "mpot.epsilon", "mpot.tolerance", "mpot.max_iterations"),
+)
+_SHARES = ("model.decoder_weight", "training.seen_only_until", "training.frozen_until", "training.seen_penalty")
+
+
+def check_config(config: ConfigDict) -> None:
+    values = flatten(config)
+    for key, choices in _CHOICES.items():
+        require_choice(key, values[key], choices)
+    for key, value in values.items():
+        if isinstance(value, int | float) and key != "data.void_value" and not 0 <= value < math.inf:
+            raise ZegotError(f"{key} is {value}. It must be finite, and not negative.")
+        if key in _POSITIVE and value == 0:
+            raise ZegotError(f"{key} is 0. It must be positive.")
+        if key in _SHARES and value > 1:
+            raise ZegotError(f"{key} is {value}. It must lie between 0 and 1.")
+    if config.seed >= 2**32:
+        raise ZegotError(f"seed is {config.seed}. It must be below 2**32.")
+    scales = config.data.scale_range
+    if len(scales) != 2 or not 0 < scales[0] <= scales[1] < math.inf:
+        raise ZegotError(f"data.scale_range is {scales}. Give the least and the greatest scale, such as 0.5, 2.")
+
+
+def data_settings(config: ConfigDict) -> DataSettings:
+    return DataSettings(**config.data.to_dict())
+
+
+def model_settings(config: ConfigDict) -> ModelSettings:
+    return ModelSettings(**config.model.to_dict(), mpot=MpotSettings(**config.mpot.to_dict()))
