@@ -1,0 +1,56 @@
+"""Class colours, and a photo with its labels and their legend."""
+
+import colorsys
+import functools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from jaxtyping import Int, UInt8
+from PIL import Image, ImageDraw, ImageFont
+
+_MIN_SIDE = 256  # smaller photos are enlarged, to stand beside a legible legend
+_GOLDEN_RATIO = 0.618034
+
+
+@functools.lru_cache(maxsize=8)
+def class_colours(count: int) -> UInt8[np.ndarray, "count_plus_1 3"]:
+    """A colour for each class, and then black, which the label -1 indexes."""
+    paired = matplotlib.colormaps["tab20"](np.arange(20))[:, :3]
+    further = [
+        colorsys.hsv_to_rgb(k * _GOLDEN_RATIO % 1, (0.9, 0.55)[k % 2], (1, 0.8, 0.6)[k % 3]) for k in range(count)
+    ]
+    colours = np.vstack([paired[::2], paired[1::2], further])[:count]
+    return np.rint(255 * np.vstack([colours, [0, 0, 0]])).astype(np.uint8)
+
+
+def draw_overlay(
+    photo: Image.Image, labels: Int[np.ndarray, "H W"], names: Sequence[str], opacity: float
+) -> Image.Image:
+    """The legend, on the right, lists the classes in the picture from the largest down."""
+    colours = class_colours(len(names))
+    picture = Image.blend(photo, Image.fromarray(colours[labels]), opacity)
+    if labels.min() < 0:
+        picture.paste(photo, mask=Image.fromarray(labels < 0))
+    if (zoom := _MIN_SIDE // max(picture.size)) > 1:
+        picture = picture.resize((picture.width * zoom, picture.height * zoom), Image.Resampling.NEAREST)
+
+    areas = sum(np.bincount(row + 1, minlength=len(names) + 1)[1:] for row in labels)  # by row, to spare memory
+    present = [k for k in np.argsort(-np.asarray(areas), kind="stable") if np.asarray(areas)[k]]
+    size = max(13, picture.height // 36)
+    font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"), size)
+    line = round(1.5 * size)
+    per_column = max(12, picture.height // line - 1)
+    column_width = round(max((font.getlength(names[k]) for k in present), default=0)) + 3 * size
+    width = picture.width + column_width * math.ceil(len(present) / per_column)
+    canvas = Image.new("RGB", (width, max(picture.height, line * (min(per_column, len(present)) + 1))), "white")
+    canvas.paste(picture)
+    pen = ImageDraw.Draw(canvas)
+    for place, k in enumerate(present):
+        x = picture.width + place // per_column * column_width + size // 2
+        y = place % per_column * line + size // 2
+        pen.rectangle((x, y, x + size, y + size), fill=tuple(colours[k].tolist()))
+        pen.text((x + line, y - 1), names[k], fill="black", font=font)
+    return canvas

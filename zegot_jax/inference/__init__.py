@@ -1,0 +1,1 @@
+"""The `Segmenter`, sliding windows, metrics and evaluation."""

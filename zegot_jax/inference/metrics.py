@@ -1,0 +1,62 @@
+"""IoU and pixel accuracy from a confusion matrix, in percent."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int, Int64
+
+from zegot_jax.data.classes import VOID, ClassList
+
+HEADLINES = {
+    "miou_seen": "seen mIoU",
+    "miou_unseen": "unseen mIoU",
+    "hiou": "hIoU",
+    "miou": "mIoU",
+    "pixel_accuracy": "pixel accuracy",
+}
+
+
+def confusion_matrix(
+    truth: Int[np.ndarray, "H W"], predicted: Int[np.ndarray, "H W"], count: int
+) -> Int64[np.ndarray, "K K"]:
+    """Rows are true classes, and void pixels are left out."""
+    scored = truth != VOID
+    pairs = truth[scored].astype(np.int64) * count + predicted[scored]
+    return np.bincount(pairs, minlength=count * count).reshape(count, count)
+
+
+def summarise(confusion: Int64[np.ndarray, "K K"], classes: ClassList) -> dict[str, Any]:
+    """A class that is in neither the labels nor the predictions is None, and left out of the means."""
+    hits = np.diag(confusion)
+    union = confusion.sum(0) + confusion.sum(1) - hits
+    iou = 100 * hits / np.maximum(union, 1)
+
+    def mean(chosen: Bool[np.ndarray, " K"]) -> float | None:
+        values = iou[chosen & (union > 0)]
+        return float(values.mean()) if len(values) else None
+
+    seen, unseen = mean(~classes.is_unseen), mean(classes.is_unseen)
+    return {
+        "miou_seen": seen,
+        "miou_unseen": unseen,
+        "hiou": None if seen is None or unseen is None else 2 * seen * unseen / ((seen + unseen) or 1),
+        "miou": mean(union > 0),
+        "pixel_accuracy": float(100 * hits.sum() / confusion.sum()) if confusion.any() else None,
+        "per_class": {name: float(iou[k]) if union[k] else None for k, name in enumerate(classes.names)},
+        "unseen": list(classes.unseen),
+        "pixels": int(confusion.sum()),
+    }
+
+
+def format_result(result: Mapping[str, Any]) -> str:
+    """The per-class table, then the protocol and the headline scores."""
+    width = max(len("pixel accuracy"), *map(len, result["per_class"]))
+    lines = [f"{'class':<{width}}     IoU"]
+    for name, iou in result["per_class"].items():
+        score = "absent" if iou is None else f"{iou:.2f}"
+        lines.append(f"{name:<{width}}  {score:>6}{'  unseen' if name in result['unseen'] else ''}")
+    lines += ["", f"Protocol: {result['protocol']}", ""]
+    for key, label in HEADLINES.items():
+        lines.append(f"{label:<{width}}  {'n/a' if result[key] is None else format(result[key], '.2f'):>6}")
+    return "\n".join(lines)
