@@ -1,0 +1,38 @@
+"""The paper's configs at their true size, traced and lowered for accelerators without allocating."""
+
+import re
+
+import pytest
+
+from zegot_jax import load_config
+from zegot_jax.benchmarks.lowering import export_step
+from zegot_jax.clip.random_weights import vit_b16_config
+from zegot_jax.runs.config import overridden
+
+# Linear algebra and sharding marks. Anything else could be a call back to the host.
+ALLOWED_CALLS = re.compile(r"cu(solver|blas)_\w+|xla\.sdy\.\w+|Sharding|SPMD\w+")
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    ("name", "classes", "side"), [("voc", 20, 512), ("context", 60, 480), ("coco_stuff", 171, 512)]
+)
+def test_the_step_lowers_with_no_host_callback(name, classes, side, platform):
+    text = export_step(load_config(name), vit_b16_config(), platform).mlir_module()
+    assert all(ALLOWED_CALLS.fullmatch(call) for call in re.findall(r"custom_call @([\w.]+)", text))
+    assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)", re.sub(r"loc\(.*", "", text))
+    assert f"tensor<2x{side}x{side}x3xui8>" in text
+    assert f"tensor<2x5x{classes}x4x{(side // 16) ** 2}xf32>" in text
+    assert "x3072xbf16>" in text
+    assert "all_reduce" in text
+
+
+@pytest.mark.parametrize(("patch", "width", "layers", "side"), [(32, 768, 12, 512), (14, 1024, 24, 518)])
+def test_vit_b32_and_vit_l14(patch, width, layers, side):
+    architecture = vit_b16_config()
+    architecture.vision_config.update(
+        {"patch_size": patch, "hidden_size": width, "num_hidden_layers": layers, "num_attention_heads": width // 64}
+    )
+    architecture.projection_dim = 768 if patch == 14 else 512
+    text = export_step(overridden(load_config("voc"), {"data.crop_size": side}), architecture, "cuda").mlir_module()
+    assert f"tensor<2x{layers}x20x{(side // patch) ** 2}xf32>" in text

@@ -1,0 +1,158 @@
+"""The training step against the NumPy transcription, and against itself on other divisions of the batch."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from tests import helpers, oracle
+from zegot_jax.data.classes import HIDDEN, VOID, ClassList
+from zegot_jax.runs.arrays import to_arrays
+from zegot_jax.runs.config import overridden
+from zegot_jax.training import devices, losses
+from zegot_jax.training.optimizer import OptimizerSettings, make_optimizer
+from zegot_jax.training.step import Trainer
+
+CLASSES = ClassList.of(helpers.CLASSES, ["sky", "tree"])
+SEEN, UNSEEN = [0, 2, 4], np.array([1, 3])
+PIXELS = np.stack([helpers.noise(32, 32, seed) for seed in range(4)])
+# The images differ in how much is labelled, so a mean of the devices' own means would be wrong.
+LABELS = np.stack(
+    [
+        helpers.blocks(np.random.default_rng(seed), values, 32, 32)
+        for seed, values in enumerate([[0, 2, 4, HIDDEN], [0, HIDDEN, VOID], [VOID], [VOID, VOID, 4, HIDDEN]])
+    ]
+).astype(np.int16)
+
+
+def shaken(params, seed):
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(lambda leaf: leaf + np.float32(0.1) * rng.standard_normal(leaf.shape, np.float32), params)
+
+
+class Stepper:
+    def __init__(self, config, clip, count):
+        self.trainer, self.count = Trainer.of(config, clip, CLASSES), count
+        self.initial = jax.device_get(jax.jit(self.trainer.initial)(jax.random.key(0)))
+        self.start = self.initial | {"params": shaken(self.initial["params"], 0)}
+        self.step = devices.parallel(self.trainer.step)
+
+    def __call__(self, stored, index=None, labels=LABELS):
+        stored = stored if index is None else stored | {"step": np.int32(index)}
+        shared = (self.trainer.state_from(stored), self.trainer.class_input(self.count))
+        state, classes = jax.tree.map(lambda x: np.stack([x] * self.count), shared)
+        batch = [x.reshape(self.count, -1, *x.shape[1:]) for x in (PIXELS, labels)]
+        self.state, metrics = devices.unreplicate(self.step(state, classes, *batch, np.zeros(self.count, bool)))
+        return self.trainer.stored_form(self.state), metrics
+
+
+@pytest.fixture(scope="module")
+def one(config, clip):
+    return Stepper(config, clip, 1)
+
+
+def expected_loss(clip, params, teacher, labels=LABELS):
+    forward = functools.partial(oracle.forward, clip, names=CLASSES.texts, mpot_layers=2)
+    aligned, decoded = zip(*(forward(params, image=image) for image in PIXELS), strict=True)
+    if teacher is not None:
+        guesses = [UNSEEN[forward(teacher, image=image)[0][..., UNSEEN].argmax(-1)] for image in PIXELS]
+        labels = np.where(labels == HIDDEN, guesses, labels)
+    active = SEEN if teacher is None else list(range(5))
+    return oracle.loss(aligned, labels, active) + oracle.loss(decoded, labels, active)
+
+
+def test_the_loss_of_each_phase_equals_numpy(one, clip):
+    teacher, student = one.start["params"], shaken(one.start["params"], 1)
+    assert one(one.start, 1)[1]["loss"] == pytest.approx(expected_loss(clip, teacher, None), rel=2e-5)
+    frozen, metrics = one(one.start, 2)
+    assert metrics["loss"] == pytest.approx(expected_loss(clip, teacher, teacher), rel=2e-5)
+    later = frozen | {"params": student}
+    with_frozen, with_live = expected_loss(clip, student, teacher), expected_loss(clip, student, student)
+    assert abs(with_frozen - with_live) > 1e-3 * with_live
+    assert one(later, 5)[1]["loss"] == pytest.approx(with_frozen, rel=2e-5)
+    assert one(later, 6)[1]["loss"] == pytest.approx(with_live, rel=2e-5)
+
+
+def test_the_gradient_equals_finite_differences_of_numpy(one, clip):
+    gradient = jax.tree.map(lambda mu: mu / 0.1, one(one.start, 0)[0]["moments"]["mu"])
+    for part in ("context", "alignment", "decoder"):
+        direction = jax.tree.map_with_path(
+            lambda path, leaf, part=part: leaf.astype(float) * (part in jax.tree_util.keystr(path)), gradient
+        )
+        norm = float(optax.tree.norm(direction))
+        ahead, behind = (
+            expected_loss(
+                clip, jax.tree.map(lambda p, d, h=h, n=norm: p + h * d / n, one.start["params"], direction), None
+            )
+            for h in (1e-6, -1e-6)
+        )
+        assert (ahead - behind) / 2e-6 == pytest.approx(norm, rel=1e-3)
+
+
+def test_clip_keeps_every_bit_and_all_else_moves(one, clip):
+    stored = one.initial
+    for _ in range(3):
+        stored, _ = one(stored)
+    for name, array in to_arrays(one.state.params["clip"]).items():
+        assert array.tobytes() == to_arrays(clip.params)[name].tobytes()
+    before = to_arrays(one.initial["params"])
+    assert [name for name, array in to_arrays(stored["params"]).items() if (array == before[name]).all()] == []
+    assert {"context", "head.alignment.kernel", "head.decoder.pyramid.classifier.kernel"} < set(before)
+
+
+def test_the_optimizer_freezes_clip_even_when_given_a_gradient_for_it():
+    params = {"clip": {"w": jnp.ones((2, 2))}, "zegot": {"kernel": jnp.ones((2, 2)), "scale": jnp.ones(2)}}
+    optimizer = make_optimizer(OptimizerSettings(10, 0.1, 0.0, 0, 0.9, 0.5))
+    updates, _ = optimizer.update(params, optimizer.init(params), params)
+    assert not updates["clip"]["w"].any()
+    np.testing.assert_allclose(updates["zegot"]["kernel"], -0.15, rtol=1e-4)
+    np.testing.assert_allclose(updates["zegot"]["scale"], -0.1, rtol=1e-4)  # no decay on norms
+
+
+def test_the_learning_rate_warms_up_and_decays():
+    rate = OptimizerSettings(20_000, 2e-4, 1e-6, 1500, 0.9, 0.01).rate
+    expected = [2e-4 / 1500, 1.99e-4 * 0.5**0.9 + 1e-6, 1e-6]
+    np.testing.assert_allclose([rate(0), rate(10_000), rate(20_000)], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("count", "parts"), [(2, 1), (1, 4)])
+def test_more_devices_and_accumulation_equal_the_plain_step(one, config, clip, count, parts):
+    other = Stepper(overridden(config, {"accumulation_steps": parts}), clip, count)
+    for index in (0, 2):
+        (expected, expected_metrics), (found, metrics) = one(one.start, index), other(one.start, index)
+        for name, value in expected_metrics.items():
+            assert metrics[name] == pytest.approx(value, rel=1e-4, abs=2e-6), name
+        for name, gradient in to_arrays(expected["moments"]["mu"]).items():
+            np.testing.assert_allclose(
+                to_arrays(found["moments"]["mu"])[name], gradient, atol=2e-4 * np.abs(gradient).max()
+            )
+
+
+def test_a_batch_with_no_labelled_pixel_has_loss_zero_and_no_gradient(one):
+    _, metrics = one(one.start, 0, np.where(LABELS == HIDDEN, HIDDEN, VOID).astype(np.int16))
+    assert (metrics["loss"], metrics["gradient_norm"]) == (0, 0)
+
+
+@pytest.mark.parametrize(("grid", "size"), [((3, 5), (42, 70)), ((6, 2), (51, 17)), ((1, 1), (8, 8))])
+def test_the_banded_loss_and_its_gradient_equal_the_plain_ones_at_any_size(grid, size):
+    rng = np.random.default_rng(0)
+    logits, labels = rng.normal(0, 3, (2, 5, *grid)), rng.choice([*SEEN, VOID, HIDDEN], (2, *size))
+
+    def plain(z):
+        return oracle.loss([oracle.resize(np.moveaxis(image, 0, -1), *size) for image in z], labels, SEEN)
+
+    @jax.jit
+    @jax.value_and_grad
+    def banded(z):
+        truth = jnp.asarray(labels)
+        terms = losses.segmentation_losses(z, truth, jnp.asarray(~CLASSES.is_unseen), losses.count_labelled(truth >= 0))
+        return terms["cross_entropy"] + 20 * terms["focal"] + terms["dice"]
+
+    value, gradient = banded(logits)
+    assert value == pytest.approx(plain(logits), rel=1e-5)
+    for step in 1e-5 * rng.normal(size=(3, *logits.shape)):
+        assert (gradient * step).sum() == pytest.approx((plain(logits + step) - plain(logits - step)) / 2, rel=1e-3)
+    assert all(np.isfinite(part).all() for part in banded(logits * 1e3))

@@ -1,0 +1,1 @@
+"""Losses, pseudo-labels, the optimiser, the compiled step and the loop."""

@@ -1,0 +1,104 @@
+"""Watches a run on the host: the progress bar, the log, non-finite numbers, and signals to stop."""
+
+import contextlib
+import logging
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from ml_collections import ConfigDict
+from tqdm import tqdm
+
+from zegot_jax.errors import TrainingDivergedError
+from zegot_jax.runs import hosts
+from zegot_jax.training import devices
+from zegot_jax.training.pseudo_labels import Phases
+
+_log = logging.getLogger(__name__)
+
+
+@contextlib.contextmanager
+def catching_stop_signals() -> Iterator[list[int]]:
+    """Yields a list that receives SIGTERM and SIGINT. A second Ctrl-C interrupts at once."""
+    received: list[int] = []
+
+    def note(number: int, frame: object) -> None:
+        if number == signal.SIGINT and number in received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, note) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+class Monitor:
+    """Reads each step's metrics one step late, so that the devices never wait for the host."""
+
+    def __init__(
+        self, config: ConfigDict, phases: Phases, start: int, write: Callable[[int, Mapping[str, Any]], None]
+    ) -> None:
+        self._config, self._phases, self._write = config, phases, write
+        self._pending: tuple[int, Any] | None = None
+        self._last_logged = (start, time.perf_counter())
+        self.unconverged_plans = 0
+        self.stop_requested = False
+        self.bar = tqdm(
+            desc="Training",
+            initial=start,
+            total=config.total_steps,
+            unit="step",
+            mininterval=0.5 if sys.stderr.isatty() else 30,
+            maxinterval=60,
+            disable=not hosts.is_first(),
+        )
+
+    def submit(self, step: int, metrics: Any) -> None:
+        self.catch_up()
+        self._pending = (step, metrics)
+
+    def catch_up(self) -> None:
+        """Raises if the last submitted step was not finite, so call it before saving."""
+        if self._pending is None:
+            return
+        step, on_devices = self._pending
+        self._pending = None
+        metrics = {name: float(value) for name, value in devices.unreplicate(on_devices).items()}
+        self.stop_requested |= bool(metrics.pop("stop"))
+        broken_features = metrics.pop("broken_features")
+        if not all(map(math.isfinite, metrics.values())):
+            raise TrainingDivergedError(
+                f"The loss or gradient is not finite at step {step}. {self._likely_cause(metrics, broken_features)} "
+                "No checkpoint holds this step; running again resumes from the last one."
+            )
+        unconverged = int(metrics["unconverged_plans"])
+        if unconverged and not self.unconverged_plans:
+            _log.warning(
+                "By step %d, %d transport plans have missed mpot.tolerance. If the count in metrics.jsonl keeps "
+                "growing, raise mpot.epsilon or mpot.max_iterations.",
+                *(step, unconverged),
+            )
+        self.unconverged_plans = unconverged
+        phase = self._phases.name(step - 1)
+        self.bar.set_postfix_str(f"loss {metrics['loss']:.3f}, {phase}", refresh=False)
+        self.bar.update()
+        if step % self._config.log_every == 0 or step in (1, self._config.total_steps):
+            (earlier, then), now = self._last_logged, time.perf_counter()
+            speed = (step - earlier) * self._config.batch_size / (now - then)
+            self._write(step, metrics | {"unconverged_plans": unconverged, "phase": phase, "images_per_second": speed})
+            self._last_logged = (step, now)
+
+    def _likely_cause(self, metrics: Mapping[str, float], broken_features: float) -> str:
+        if broken_features:
+            return "CLIP's image features overflowed: check the weights, and try clip.precision=float32."
+        if math.isfinite(metrics.get("prompt_similarity", 0)) and not math.isfinite(metrics.get("marginal_error", 0)):
+            return "A transport plan failed: raise mpot.epsilon, or use mpot.method=implicit."
+        return f"The likely cause is too high an optimizer.learning_rate, now {self._config.optimizer.learning_rate:g}."

@@ -1,0 +1,69 @@
+"""The first host's dealings with the run folder: claiming it, resuming from it, and writing to it."""
+
+import contextlib
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from zegot_jax.clip.model import Clip
+from zegot_jax.errors import ZegotError
+from zegot_jax.files import write_json
+from zegot_jax.inference.metrics import HEADLINES
+from zegot_jax.runs import record as records
+from zegot_jax.runs.arrays import Arrays
+from zegot_jax.runs.checkpoints import Checkpoint, Checkpoints
+from zegot_jax.runs.export import WEIGHTS_FILE
+from zegot_jax.runs.lock import lock_run
+from zegot_jax.runs.logs import MetricLog
+from zegot_jax.runs.record import RunRecord
+
+_log = logging.getLogger(__name__)
+
+
+class RunFolder(contextlib.ExitStack):
+    """Releases the folder when its `with` block ends."""
+
+    def __init__(self, workdir: Path, record: RunRecord) -> None:
+        super().__init__()
+        self._workdir, self._record, self._checkpoints = workdir, record, Checkpoints(workdir)
+
+    def claim(self, clip: Clip) -> Checkpoint | None:
+        """Locks the folder and returns the checkpoint to resume from. A refusal leaves the run as it was."""
+        workdir, total_steps = self._workdir, self._record.config.total_steps
+        if (workdir / WEIGHTS_FILE).exists():
+            raise ZegotError(
+                f"{workdir} is an export. Choose another --workdir, and pass --config.init_from={workdir}."
+            )
+        self.callback(lock_run(workdir).release)
+        if not self._checkpoints.steps() and not (workdir / records.FILE_NAME).exists():
+            return None
+        stored = RunRecord.read(workdir)  # also refuses a config.json that belongs to something else
+        if not self._checkpoints.steps():
+            return None
+        stored.require_clip(clip)
+        changes = stored.changes_on_resume(self._record, workdir)
+        checkpoint = self._checkpoints.restore()
+        if checkpoint and checkpoint.step > total_steps:
+            raise ZegotError(
+                f"{workdir} is at step {checkpoint.step}, past total_steps = {total_steps}. Choose another --workdir."
+            )
+        for change in changes:
+            _log.warning("Resuming with a change: %s.", change)
+        return checkpoint
+
+    def begin(self, step: int) -> set[int]:
+        """Makes the folder describe a run that stands at `step`. Returns the steps that have been evaluated."""
+        self._checkpoints.set_aside_after(step)
+        self._record.write(self._workdir)
+        self.log = self.enter_context(contextlib.closing(MetricLog(self._workdir, step)))
+        return self.log.evaluated_steps
+
+    def save(self, step: int, arrays: Arrays) -> None:
+        if step not in self._checkpoints.steps():
+            self._checkpoints.save(step, arrays, self._record.config.keep_checkpoints)
+
+    def store_evaluation(self, step: int, result: Mapping[str, Any]) -> None:
+        write_json(self._workdir / "eval.json", result)
+        if step not in self.log.evaluated_steps:
+            self.log.write(step, {"eval": {key: result[key] for key in HEADLINES}})

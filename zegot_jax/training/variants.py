@@ -1,0 +1,59 @@
+"""Ready lists of variants for `zegot ablate`: each maps a row's title to its config changes."""
+
+from pathlib import Path
+from typing import Any
+
+from zegot_jax.errors import ZegotError
+from zegot_jax.files import read_json
+
+Variants = dict[str, dict[str, Any]]
+
+_FULL: Variants = {"Full": {}}
+_MATCHING: Variants = {
+    "No matching": {"model.matching": "none"},
+    "Bipartite matching": {"model.matching": "bipartite"},
+    "Self-attention matching": {"model.matching": "attention"},
+}
+_HANDWRITTEN = {"model.prompts": "handwritten"}
+_UNMATCHED = _HANDWRITTEN | {"model.matching": "none"}
+
+LISTS: dict[str, Variants] = {
+    "paper_matching": _FULL | _MATCHING,
+    "paper_prompts": {
+        **_FULL,
+        "Hand-written prompts": _HANDWRITTEN,
+        "Hand-written, no MPOT": _UNMATCHED,
+        "Hand-written, no MPOT, no global text alignment": _UNMATCHED | {"model.alignment": "none"},
+    },
+    "paper_components": {
+        **{f"MPOT on the last {count} layer(s)": {"mpot.layers": count} for count in (1, 3, 5, 9, 12)},
+        **{f"N = {count}": {"model.num_prompts": count} for count in (2, 4, 6)},
+        **{f"Context length {length}": {"model.context_length": length} for length in (8, 16, 32)},
+    },
+    "paper_layers": _FULL | {"Last-layer scores only": {"model.all_layer_scores": False}},
+    "overview": {
+        "Untrained": {"total_steps": 0},
+        **_FULL,
+        "MPOT branch alone": {"model.decoder_weight": 0.0},
+        "Decoder alone": {"model.decoder_weight": 1.0},
+        **_MATCHING,
+        "Hand-written prompts": _HANDWRITTEN,
+        "No global text alignment": {"model.alignment": "none"},
+        "Random start of Q": {"model.alignment": "random"},
+        "No self-training": {"training.self_training": False},
+        "Inductive": {"training.setting": "inductive"},
+        "Shared decoder": {"model.decoder": "shared"},
+        **{f"N = {count}": {"model.num_prompts": count} for count in (1, 2, 4, 6)},
+    },
+}
+
+
+def load_variants(source: str) -> Variants:
+    if source in LISTS:
+        return LISTS[source]
+    if not Path(source).is_file():
+        raise ZegotError(f"There is no list of variants {source!r}. Give a JSON file, or one of {', '.join(LISTS)}.")
+    variants = read_json(Path(source))
+    if not (isinstance(variants, dict) and variants and all(isinstance(row, dict) for row in variants.values())):
+        raise ZegotError(f'{source} must map titles to changes, as in {{"Two prompts": {{"model.num_prompts": 2}}}}.')
+    return variants
