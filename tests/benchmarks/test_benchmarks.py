@@ -1,0 +1,79 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+
+from tests import helpers
+from zegot_jax.benchmarks import timing
+from zegot_jax.benchmarks.solvers import SOLVERS
+from zegot_jax.benchmarks.workload import Workload
+from zegot_jax.runs.arrays import to_arrays
+from zegot_jax.training import devices
+
+
+def test_the_pytorch_peer_has_our_logits_loss_and_gradients(clip_folder):
+    torch = pytest.importorskip("torch")
+    from zegot_jax.benchmarks.torch_zegot import TorchZegOT
+
+    _, trainer, stored, batch = Workload(str(clip_folder), 20, 64, 2, 1).set_up()
+    rng = np.random.default_rng(0)
+    params = jax.tree.map(lambda p: p + np.float32(0.01) * rng.standard_normal(p.shape, np.float32), stored["params"])
+    peer = TorchZegOT(trainer.model, params, trainer.classes, "cpu", tolerance=0.0, iterations=400)
+    pixels, labels = map(torch.tensor, batch)
+    loss = peer.loss(pixels, labels)
+    loss.backward()
+
+    state, classes = devices.replicate((trainer.state_from(stored | {"params": params}), trainer.class_input(2)))
+    gradients, _, metrics = devices.unreplicate(
+        jax.pmap(trainer.gradients, devices.AXIS)(state, classes, *devices.split(batch))
+    )
+    assert metrics["loss"] == pytest.approx(loss.item(), rel=1e-5)
+    for name, gradient in to_arrays(gradients).items():
+        assert np.linalg.norm(gradient - peer.params[name].grad.numpy()) < 2e-3 * np.linalg.norm(gradient), name
+
+    text, model = peer.encode_text(), trainer.model
+    ours = jax.jit(lambda t: model.segment(params["head"], model.encode_images(model.clip.params, batch.pixels), t))
+    for small, theirs in zip(ours(text.detach().numpy())[:2], peer.forward(pixels, text), strict=True):
+        np.testing.assert_allclose(jax.image.resize(small, theirs.shape, "bilinear"), theirs.detach(), atol=1e-4)
+
+
+def test_the_sinkhorn_benchmark_reports_every_method(zegot, run, tmp_path, monkeypatch):
+    measure = timing.measure
+    monkeypatch.setattr(timing, "measure", lambda work, *_: measure(work, 1))
+    command = ["benchmark-sinkhorn", "--problems", 4, "--pixels", 32, "--scores", "flat"]
+    command += ["--json", tmp_path / "out.json", "--plot", tmp_path / "plot.png"]
+
+    def results(*extra):
+        assert zegot(*command, *extra)[0] == 0
+        return json.loads((tmp_path / "out.json").read_text())["results"]
+
+    rows = {row["method"]: row for row in results()}
+    assert list(rows) == list(SOLVERS)
+    assert rows["implicit"]["gradient_error"] < 1e-5 < 0.1 < rows["constant"]["gradient_error"]
+    for method in ("ott_implicit", "ott_unrolled", *(("torch", "pot") if timing.installed("torch") else ())):
+        assert rows[method]["gradient_error"] < 0.01
+    assert (tmp_path / "plot.png").exists()
+
+    monkeypatch.setattr(timing, "installed", lambda *modules: not modules)
+    rows = results("--methods", "implicit", "pot", "--workdir", run)
+    assert [(row["scores"], row["status"][:2]) for row in rows] == [
+        (s, r) for s in ("flat", "trained") for r in ("ok", "sk")
+    ]
+
+
+def test_both_sides_of_the_step_benchmark_compute_the_same_loss(zegot, clip_folder, tmp_path):
+    pytest.importorskip("torch")
+    sizes = ["--classes", 4, "--crop-size", 32, "--repeats", 1]
+    status, output = zegot("benchmark-step", "--clip", clip_folder, *sizes, "--json", tmp_path / "out.json")
+    (result,) = json.loads((tmp_path / "out.json").read_text())["results"]
+    assert status == 0
+    assert "training step" in output
+    assert result["jax"]["first_loss"] == pytest.approx(result["torch"]["first_loss"], rel=1e-2)
+
+
+def test_the_loader_benchmark(zegot, settings, tmp_path):
+    options = ["--workers", 0, "--batches", 3, "--json", tmp_path / "out.json"]
+    assert zegot("benchmark-loader", "--config", "custom", *helpers.flags(settings), *options)[0] == 0
+    (result,) = json.loads((tmp_path / "out.json").read_text())["results"]
+    assert (result["workers"], result["images_per_second"] > 0) == (0, True)

@@ -1,0 +1,92 @@
+import json
+
+import numpy as np
+import pytest
+from PIL import Image, ImageDraw
+
+from tests import helpers
+from zegot_jax import Segmentation, Segmenter
+from zegot_jax.figures.overlay import class_colours, draw_overlay
+from zegot_jax.figures.results import ResultWriter
+
+
+@pytest.fixture
+def photos(tmp_path, segmenter, monkeypatch):
+    monkeypatch.setattr(Segmenter, "load", lambda *_, **__: segmenter)  # compiled already
+    folder = tmp_path / "photos"
+    for number, name in enumerate(["a.jpg", "a.png", "a_overlay.jpg", "one/b.JPG", "two/b.jpg"]):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.fromarray(helpers.noise(30 + number, 50, number)).save(folder / name)
+    (folder / "._a.jpg").write_bytes(b"resource fork")
+    return folder
+
+
+def heights(folder):
+    """Of the label maps. Each test photo has a height of its own."""
+    images = {path.relative_to(folder).as_posix(): Image.open(path) for path in folder.rglob("*.png")}
+    return {name: image.height for name, image in images.items() if image.mode == "P"}
+
+
+def test_each_photo_gets_its_own_files(zegot, photos, segmenter, tmp_path):
+    out = tmp_path / "out"
+    assert zegot("predict", photos, "--workdir", "run", "--output", out)[0] == 0
+    assert heights(out) == {"a.png": 30, "a_png.png": 31, "a_overlay_jpg.png": 32, "one/b.png": 33, "two/b.png": 34}
+    assert len(list(out.rglob("*.png"))) == 10
+    labels = Image.open(out / "a.png")
+    np.testing.assert_array_equal(labels, segmenter.predict(photos / "a.jpg")[0].labels)
+    assert json.loads(labels.info["classes"]) == helpers.CLASSES
+
+
+def test_a_later_call_does_not_overwrite_another_photos_result(zegot, photos, tmp_path):
+    for photo in ("one/b.JPG", "two/b.jpg", "one/b.JPG"):
+        assert zegot("predict", photos / photo, "--workdir", "run", "--output", tmp_path / "out")[0] == 0
+    assert heights(tmp_path / "out") == {"b.png": 33, "b_jpg.png": 34}
+
+
+def test_the_input_folder_can_be_the_output_folder_twice(zegot, photos):
+    before = helpers.contents(photos)
+    for inputs in (photos / "a.jpg", photos, photos):
+        assert zegot("predict", inputs, "--workdir", "run", "--output", photos)[0] == 0
+    assert before.items() < helpers.contents(photos).items()
+    assert sorted(heights(photos).values()) == [30, 31, 32, 33, 34]
+
+
+def test_bad_photos_are_named_and_the_others_are_done(zegot, photos, tmp_path):
+    (photos / "0_empty.jpg").touch()
+    (photos / "one" / "cut.jpg").write_bytes((photos / "a.jpg").read_bytes()[:900])
+    status, output = zegot("predict", photos, "--workdir", "run", "--output", tmp_path / "out")
+    assert status == 2
+    assert "0_empty.jpg is empty" in output
+    assert "cut.jpg cannot be read" in output
+    assert sorted(heights(tmp_path / "out").values()) == [30, 31, 32, 33, 34]
+
+
+def test_class_flags_and_the_threshold(zegot, photos, tmp_path):
+    command = ["predict", photos / "a.jpg", "--workdir", "run", "--output", tmp_path / "out"]
+    (tmp_path / "names.txt").write_text("\r\n".join(helpers.CLASSES[::-1]), encoding="utf-16")
+    assert zegot(*command, "--classes-file", tmp_path / "names.txt", "--threshold", 1)[0] == 0
+    labels = Image.open(tmp_path / "out" / "a.png")
+    assert json.loads(labels.info["classes"]) == helpers.CLASSES[::-1]
+    assert np.unique(labels).tolist() == [255]
+    for names, message in (("cat, Cat", "Duplicate"), ("cat,,dog", "Class name 2")):
+        status, output = zegot(*command, "--classes", names)
+        assert (status, message in output) == (2, True)
+
+
+def test_over_255_classes_are_written_in_16_bits(tmp_path):
+    labels, writer = np.array([[0, 255, 299, -1]]), ResultWriter(tmp_path, 0.5)
+    writer.write(writer.reserve("a", "a"), Image.new("RGB", (4, 1)), Segmentation(labels, [str(k) for k in range(300)]))
+    assert np.asarray(Image.open(tmp_path / "a.png")).tolist() == [[0, 255, 299, 65535]]
+    assert len(np.unique(class_colours(300), axis=0)) == 301
+
+
+def test_the_overlay_blends_at_the_opacity_and_the_legend_shows_names_as_typed(monkeypatch):
+    written, real = [], ImageDraw.ImageDraw.text
+    monkeypatch.setattr(
+        ImageDraw.ImageDraw, "text", lambda s, at, text, **k: (written.append(text), real(s, at, text, **k))
+    )
+    labels = np.repeat([[0, 2, -1]], [50, 200, 50], axis=1).repeat(300, axis=0)
+    photo = Image.new("RGB", (300, 300), (100, 100, 100))
+    overlay = np.asarray(draw_overlay(photo, labels, ["Crème_Brûlée", "unused", "$5 or $6"], 0.25))
+    assert written == ["$5 or $6", "Crème_Brûlée"]
+    np.testing.assert_allclose(overlay[9, [0, 99, 299]], [*(75 + 0.25 * class_colours(3)[[0, 2]]), [100] * 3], atol=1)

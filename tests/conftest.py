@@ -1,0 +1,113 @@
+import os
+
+os.environ |= {
+    "JAX_PLATFORMS": "cpu",
+    "JAX_NUM_CPU_DEVICES": "2",
+    "HF_HUB_OFFLINE": "1",
+    "TOKENIZERS_PARALLELISM": "false",
+    # The tests' programs are tiny, so their time is all compilation.
+    "XLA_FLAGS": "--xla_backend_optimization_level=0",
+}
+
+import jaxtyping
+import pytest
+
+# Shapes in signatures are checked on every call.
+jaxtyping.install_import_hook(
+    ["zegot_jax.mpot", "zegot_jax.model", "zegot_jax.clip.layers", "zegot_jax.training.losses"], "beartype.beartype"
+)
+
+from tests import helpers  # noqa: E402
+
+
+@pytest.fixture(scope="session", autouse=True)
+def scratch_caches(tmp_path_factory):
+    import jax
+
+    base = tmp_path_factory.getbasetemp()
+    compiled = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    os.environ |= {
+        "TFDS_DATA_DIR": str(base / "tfds"),
+        "JAX_COMPILATION_CACHE_DIR": compiled,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",
+    }
+    jax.config.update("jax_compilation_cache_dir", compiled)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(scope="session")
+def samples():
+    if not helpers.SAMPLES.is_dir():
+        pytest.skip(f"no sample data at {helpers.SAMPLES}; set ZEGOT_SAMPLE_DATA")
+    return helpers.SAMPLES
+
+
+@pytest.fixture(scope="session")
+def clip_folder(tmp_path_factory):
+    return helpers.write_clip(tmp_path_factory.mktemp("clip"))
+
+
+@pytest.fixture(scope="session")
+def clip(clip_folder):
+    from zegot_jax.clip.loading import load_clip
+
+    return load_clip(clip_folder)
+
+
+@pytest.fixture(scope="session")
+def settings(tmp_path_factory, clip_folder):
+    """Config changes for a ten-step run that passes through all three phases."""
+    return {
+        "clip.source": str(clip_folder),
+        "data.root": str(helpers.write_data_set(tmp_path_factory.mktemp("data"))),
+        "data.unseen": "sky, tree",
+        "data.crop_size": 32,
+        "total_steps": 10,
+        "batch_size": 4,
+        "log_every": 1,
+        "checkpoint_every": 3,
+        "model.decoder_width": 8,
+        "mpot.layers": 2,
+        "training.teacher": "frozen",
+        "training.frozen_until": 0.6,
+        "optimizer.warmup_steps": 2,
+        "optimizer.learning_rate": 0.002,
+    }
+
+
+@pytest.fixture(scope="session")
+def config(settings):
+    return helpers.configured("custom", settings)
+
+
+@pytest.fixture(scope="session")
+def run(tmp_path_factory, config):
+    """A finished run. Tests that change it take a copy."""
+    from zegot_jax.training.loop import train
+
+    workdir = tmp_path_factory.mktemp("run")
+    train(config, workdir)
+    return workdir
+
+
+@pytest.fixture(scope="session")
+def segmenter(run):
+    from zegot_jax import Segmenter
+
+    return Segmenter.load(run, batch_size=2)
+
+
+@pytest.fixture
+def zegot(capsys):
+    """Runs the command line in this process, and gives its status and what it printed."""
+    from zegot_jax.cli.main import main
+
+    def call(*arguments):
+        capsys.readouterr()
+        environment = dict(os.environ)
+        status = main([str(argument) for argument in arguments])
+        os.environ.clear()
+        os.environ.update(environment)
+        return status, "".join(capsys.readouterr())
+
+    return call

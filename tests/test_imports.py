@@ -1,0 +1,68 @@
+"""The direction of imports, as docs/code.md describes it."""
+
+import ast
+
+from tests.helpers import ROOT
+
+PACKAGE = ROOT / "zegot_jax"
+ORDER = [
+    "errors",
+    "files",
+    "threads",
+    "mpot",
+    "clip",
+    "data",
+    "model",
+    "runs",
+    "inference",
+    "training",
+    "figures",
+    "benchmarks",
+    "cli",
+]
+OWNERS = {
+    "ott": ["mpot/"],
+    "transformers": ["clip/"],
+    "tensorflow_datasets": ["data/"],
+    "grain": ["data/"],
+    "orbax": ["runs/"],
+    "matplotlib": ["figures/"],
+    "torch": ["benchmarks/", "clip/weights.py"],
+    "ot": ["benchmarks/"],
+    "argparse": ["cli/"],
+    "absl": ["cli/"],
+    "ml_collections": ["runs/", "training/", "benchmarks/", "cli/"],
+    "tensorflow": [],
+}
+SOURCES = {path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+
+
+def imports():
+    for file, tree in SOURCES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                yield from ((file, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{file} has a relative import"
+                yield from ((file, [*node.module.split("."), alias.name]) for alias in node.names)
+
+
+def test_a_package_imports_only_those_before_it():
+    edges = {
+        (file.split("/")[0].removesuffix(".py"), name[1])
+        for file, name in imports()
+        if name[0] == "zegot_jax" and len(name) > 1 and not file.startswith(("__", "_configs"))
+    }
+    assert ("model", "mpot") in edges
+    assert [edge for edge in edges if ORDER.index(edge[0]) < ORDER.index(edge[1])] == []
+
+
+def test_each_library_stays_in_its_package():
+    uses = [(file, name[0]) for file, name in imports() if name[0] in OWNERS and not file.startswith("_configs")]
+    assert ("mpot/implicit.py", "ott") in uses
+    assert [(file, library) for file, library in uses if not file.startswith(tuple(OWNERS[library]))] == []
+
+
+def test_pmap_is_in_one_file():
+    users = {file for file, tree in SOURCES.items() for node in ast.walk(tree) if getattr(node, "attr", "") == "pmap"}
+    assert users == {"training/devices.py"}

@@ -1,0 +1,1 @@
+"""The timing harness and the baselines that it compares against."""

@@ -1,0 +1,81 @@
+"""The step benchmark: runs each side in a fresh process, so that each has its own peak memory."""
+
+import dataclasses
+import importlib
+import multiprocessing
+import os
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+from zegot_jax.benchmarks import lowering, timing
+from zegot_jax.benchmarks.workload import Workload
+from zegot_jax.clip.random_weights import vit_b16_config
+from zegot_jax.runs.config import load_config
+
+__all__ = ["Workload", "estimate_memory", "run"]
+
+_ROWS = ("image tower", "text tower", "scores, MPOT and decoder", "loss", "training step", "batch inference")
+
+
+def _measure(side: str, workload: Workload) -> dict[str, Any]:
+    return importlib.import_module(f"zegot_jax.benchmarks.step_{side}").measure(workload)
+
+
+def _in_fresh_process(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def run(workloads: Sequence[Workload], with_torch: bool, show: Callable[[str], None]) -> dict[str, Any]:
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leaves the GPU's memory to the peer
+    machine = _in_fresh_process(timing.machine)  # this process must not claim the accelerator
+    show(timing.describe(machine))
+    if with_torch and not timing.installed("torch"):
+        show("PyTorch: skipped: install the `benchmark` extra")
+    results = []
+    for workload in workloads:
+        os.environ["USE_TORCH"] = "0"  # or transformers would load PyTorch into our side's memory
+        ours, peer = _in_fresh_process(_measure, "jax", workload), None
+        if with_torch and timing.installed("torch"):
+            os.environ["USE_TORCH"] = "1"
+            peer = _in_fresh_process(_measure, "torch", workload)
+        show(_format(workload, ours, peer or {}))
+        results.append({**dataclasses.asdict(workload), "jax": ours, "torch": peer})
+    return {"format_version": timing.FORMAT_VERSION, "machine": machine, "results": results}
+
+
+def estimate_memory(show: Callable[[str], None]) -> dict[str, Any]:
+    machine, results = timing.machine(), {}
+    show(timing.describe(machine))
+    for name in ("voc", "context", "coco_stuff"):
+        results[name] = lowering.estimated_megabytes(load_config(name), vit_b16_config())
+        show(f"{name}: an estimated {results[name]:.0f} MB on each device, with 2 images")
+    return {"format_version": timing.FORMAT_VERSION, "machine": machine, "estimated_megabytes": results}
+
+
+def _format(workload: Workload, ours: Mapping[str, Any], peer: Mapping[str, Any]) -> str:
+    rows = [["part", "ours ms", "× image tower", "of ceiling", "PyTorch ms", "PyTorch / ours"]]
+    for name in _ROWS:
+        time = ours[name]["median_ms"]
+        rows.append(
+            [
+                name,
+                "{median_ms:.0f} ± {spread_ms:.0f}".format_map(ours[name]),
+                f"{time / ours['image tower']['median_ms']:.2f}",
+                f"{ours['flops'][name] / time / 1e6 / ours['ceiling_gflops']:.0%}" if name in ours["flops"] else "",
+                "{median_ms:.0f} ± {spread_ms:.0f}".format_map(peer[name]) if name in peer else "",
+                f"{peer[name]['median_ms'] / time:.2f}" if name in peer else "",
+            ]
+        )
+    lines = [
+        f"\n{workload.classes} classes, {workload.images} images of {workload.crop_size} px",
+        timing.table(rows),
+        f"Matmul ceiling: {ours['ceiling_gflops']:.0f} GFLOP/s. Compiling: {ours['compile_seconds']:.0f} s.",
+    ]
+    for side, result in (("Ours", ours), (f"PyTorch on {peer.get('device')}", peer)):
+        if result:
+            lines.append(
+                f"{side}: peak memory {result['peak_megabytes']:.0f} MB, first loss {result['first_loss']:.4f}."
+            )
+    return "\n".join(lines)

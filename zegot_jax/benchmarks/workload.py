@@ -1,0 +1,67 @@
+"""The model and the batch that both sides of the step benchmark are timed on."""
+
+import dataclasses
+import string
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from zegot_jax.clip.loading import load_clip
+from zegot_jax.clip.model import Clip, Params
+from zegot_jax.clip.random_weights import random_clip, vit_b16_config
+from zegot_jax.data.batches import Batch
+from zegot_jax.data.classes import HIDDEN, VOID, ClassList
+from zegot_jax.data.sources import source_of
+from zegot_jax.errors import ZegotError
+from zegot_jax.runs.config import load_config, overridden
+from zegot_jax.runs.settings import data_settings
+from zegot_jax.training.step import Trainer
+
+
+class Setup(NamedTuple):
+    config: ConfigDict
+    trainer: Trainer
+    stored: Params
+    batch: Batch
+
+
+@dataclasses.dataclass(frozen=True)
+class Workload:
+    clip: str | None
+    classes: int
+    crop_size: int
+    images: int
+    repeats: int
+
+    def set_up(self) -> Setup:
+        """A self-training step with a live teacher: the phase in which a run spends most of its time."""
+        changes = {"training.teacher": "live", "training.seen_only_until": 0.0, "data.crop_size": self.crop_size}
+        config = overridden(load_config("voc" if self.classes <= 20 else "coco_stuff"), changes)
+        clip = self._clip()
+        clip.check_crop_size(self.crop_size)
+        trainer = Trainer.of(config, clip, self._classes(config))
+        rng = np.random.default_rng(0)
+        shape = (self.images, self.crop_size, self.crop_size)
+        choices = np.array([VOID, HIDDEN, *np.flatnonzero(~trainer.classes.is_unseen)[:6]], np.int16)
+        labels = choices[np.indices(shape)[1:].sum(0) * len(choices) // (2 * self.crop_size)]
+        batch = Batch(rng.integers(256, size=(*shape, 3), dtype=np.uint8), labels)
+        return Setup(config, trainer, jax.device_get(jax.jit(trainer.initial)(jax.random.key(0))), batch)
+
+    def _clip(self) -> Clip:
+        if self.clip:
+            return load_clip(self.clip, "auto")
+        mini = load_clip("mini", "auto")
+        return dataclasses.replace(random_clip(vit_b16_config(), mini.tokenizer), precision=mini.precision)
+
+    def _classes(self, config: ConfigDict) -> ClassList:
+        real = source_of(config.data.name).class_list(data_settings(config))
+        if not 2 <= self.classes <= len(real):
+            raise ZegotError(f"--classes is {self.classes}. Give between 2 and 171, the size of COCO-Stuff.")
+        real = real.take(range(self.classes))
+        texts = real.texts
+        if not self.clip:  # the real tokenizer has about one token a word, and mini's has one for each letter
+            rng = np.random.default_rng(0)
+            texts = tuple(" ".join(rng.choice(list(string.ascii_lowercase), len(text.split()))) for text in texts)
+        return ClassList(real.names, texts, real.unseen or real.names[-1:])

@@ -1,0 +1,70 @@
+"""`zegot analyze`."""
+
+import argparse
+import logging
+from typing import TYPE_CHECKING
+
+from zegot_jax.cli import options
+from zegot_jax.errors import ZegotError, did_you_mean
+from zegot_jax.files import read_json
+
+if TYPE_CHECKING:
+    from ml_collections import ConfigDict
+    from PIL import Image
+
+_log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_run(parser)
+    parser.add_argument("--image", type=options.path, metavar="FILE", help="default: the first validation photo")
+    parser.add_argument("--class", dest="name", metavar="NAME", help="default: the class that scores highest in it")
+    parser.add_argument("--output", type=options.path, metavar="DIR", help="default: <workdir>/analysis")
+
+
+def run(args: argparse.Namespace) -> None:
+    """Draw a run's prompt maps, prompt t-SNE, alignment by layer, curves and IoU by class."""
+    from zegot_jax.data.photos import read_photo
+    from zegot_jax.figures import analysis
+    from zegot_jax.inference.inspection import inspect
+    from zegot_jax.runs.logs import read_metrics
+    from zegot_jax.runs.restore import load_run
+
+    loaded = load_run(args.workdir, options.run_changes(args))
+    classes, output = loaded.record.classes, args.output or args.workdir / "analysis"
+    index = None if args.name is None else classes.find(args.name)
+    if args.name is not None and index is None:
+        raise ZegotError(f"The run has no class {args.name!r}.{did_you_mean(args.name, classes.names)}")
+    trained, initial = inspect(
+        loaded, read_photo(args.image) if args.image else _first_photo(loaded.record.config), classes
+    )
+    if index is None:
+        index = int(trained.logits.max((1, 2)).argmax())
+
+    name, lines, scores = classes.names[index], read_metrics(args.workdir), args.workdir / "eval.json"
+    figures = {
+        "prompt_maps": (True, lambda path: analysis.draw_prompt_maps(trained, index, name, path)),
+        "alignment_by_layer": (True, lambda path: analysis.draw_alignment(trained, initial, index, name, path)),
+        "prompt_tsne": (
+            trained.text[..., 0].size > 2,
+            lambda path: analysis.draw_tsne(trained.text, classes.names, path),
+        ),
+        "training_curves": (bool(lines), lambda path: analysis.draw_curves(lines, path)),
+        "class_iou": (scores.exists(), lambda path: analysis.draw_class_iou(read_json(scores), path)),
+    }
+    for title, (possible, draw) in figures.items():
+        if possible:
+            draw(output / f"{title}.png")
+            print(output / f"{title}.png")
+        else:
+            _log.warning("%s holds too little to draw %s.", args.workdir, title)
+
+
+def _first_photo(config: "ConfigDict") -> "Image.Image":
+    from zegot_jax.data.prepared import prepare
+    from zegot_jax.runs.settings import data_settings
+
+    try:
+        return prepare(data_settings(config)).split(config.data.eval_split)[0].photo
+    except ZegotError as error:
+        raise ZegotError(f"{error}\nOr give any photo with --image.") from error

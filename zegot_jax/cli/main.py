@@ -1,0 +1,101 @@
+"""The `zegot` command. Each subcommand imports the heavy libraries only once it runs, which keeps `--help` instant."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import zegot_jax
+from zegot_jax.cli import ablate, analyze, benchmark, evaluate, export, options, predict, prepare_data, train
+from zegot_jax.errors import TrainingDivergedError, TrainingStoppedError, ZegotError
+
+_COMMANDS = {
+    "train": (train.add_arguments, train.run),
+    "evaluate": (evaluate.add_arguments, evaluate.run),
+    "predict": (predict.add_arguments, predict.run),
+    "prepare-data": (prepare_data.add_arguments, prepare_data.run),
+    "export": (export.add_arguments, export.run),
+    "analyze": (analyze.add_arguments, analyze.run),
+    "ablate": (ablate.add_arguments, ablate.run),
+    "benchmark-sinkhorn": (benchmark.add_sinkhorn_arguments, benchmark.run_sinkhorn),
+    "benchmark-step": (benchmark.add_step_arguments, benchmark.run_step),
+    "benchmark-loader": (benchmark.add_loader_arguments, benchmark.run_loader),
+    "train-mini-clip": (train.add_mini_clip_arguments, train.run_mini_clip),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="zegot", description=zegot_jax.__doc__)
+    parser.add_argument("--version", action="version", version=f"zegot_jax {zegot_jax.__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "zegot_jax", "compiled")
+    for name, (add_arguments, run) in _COMMANDS.items():
+        command = commands.add_parser(name, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
+        add_arguments(command)
+        command.set_defaults(run=run)
+        if not name.startswith("benchmark"):  # those measure compile times
+            command.add_argument(
+                "--compile-cache",
+                default=os.environ.get("JAX_COMPILATION_CACHE_DIR", str(cache)),
+                metavar="DIR",
+                help='where compiled programs are kept for the next launch; "" for nowhere (default: %(default)s)',
+            )
+    return parser
+
+
+def _set_up(args: argparse.Namespace) -> None:
+    # transformers would otherwise import each framework that is installed.
+    for variable, value in {
+        "USE_TF": "0",
+        "USE_TORCH": "0",
+        "USE_FLAX": "1",
+        "TOKENIZERS_PARALLELISM": "false",
+    }.items():
+        os.environ.setdefault(variable, value)
+    warnings.filterwarnings("ignore", module="PIL", message=".*decompression bomb")  # our own limit reports it
+    logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.ERROR)
+    logging.getLogger("absl").setLevel(logging.CRITICAL)  # Orbax logs each failure that it also raises
+    ours = logging.getLogger("zegot_jax")
+    ours.setLevel(logging.INFO)
+    if getattr(args, "compile_cache", ""):
+        import jax
+
+        jax.config.update("jax_compilation_cache_dir", os.path.expanduser(args.compile_cache))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments, overrides = options.split_overrides(sys.argv[1:] if argv is None else argv)
+    args = _parser().parse_args(arguments)
+    try:
+        if overrides and not hasattr(args, "overrides"):
+            raise ZegotError(
+                f"{args.command} takes no --config.{next(iter(overrides))}. See zegot {args.command} --help."
+            )
+        args.overrides = overrides
+        _set_up(args)
+        args.run(args)
+    except (ZegotError, TrainingDivergedError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ZegotError) else 1
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except OSError as error:
+        print(f"error: {error}. Check the path, its permissions and the free space, then run again.", file=sys.stderr)
+        return 2
+    except TrainingStoppedError as stop:
+        print(stop, file=sys.stderr)
+        return 128 + stop.signal_number
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 128 + signal.SIGINT
+    return 0
+
+
+def script(command: str) -> None:
+    """The body of each file in `scripts/`."""
+    sys.exit(main([command, *sys.argv[1:]]))

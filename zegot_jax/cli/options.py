@@ -1,0 +1,142 @@
+"""Flags that several commands share."""
+
+import argparse
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from zegot_jax.errors import ZegotError
+
+if TYPE_CHECKING:
+    from ml_collections import ConfigDict
+
+    from zegot_jax.inference.segmenter import Segmenter
+
+_PREFIX = "--config."
+
+
+def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Takes out `--config.KEY=VALUE` and `--config.KEY VALUE`. A key on its own means True."""
+    remaining, others, overrides = list(argv), [], {}
+    while remaining:
+        argument = remaining.pop(0)
+        if not argument.startswith(_PREFIX):
+            others.append(argument)
+            continue
+        key, equals, value = argument.removeprefix(_PREFIX).partition("=")
+        if not equals:
+            value = remaining.pop(0) if remaining and not remaining[0].startswith("--") else "True"
+        overrides[key] = value
+    return others, overrides
+
+
+def path(text: str) -> Path:
+    if "://" in text:
+        raise argparse.ArgumentTypeError(f"{text} is a URL; give a local path, or mount the bucket")
+    return Path(text).expanduser()
+
+
+def share(text: str) -> float:
+    if not 0 <= float(text) <= 1:
+        raise argparse.ArgumentTypeError(f"{text} is not between 0 and 1")
+    return float(text)
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not at least 1")
+    return int(text)
+
+
+def allow_overrides(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(overrides={})
+    parser.epilog = "Change a setting with --config.KEY=VALUE. The keys are explained in configs/base.py."
+
+
+def add_config(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    parser.add_argument("--config", required=required, help="a file, or demo, voc, context, coco_stuff or custom")
+    allow_overrides(parser)
+
+
+def config_of(args: argparse.Namespace) -> "ConfigDict":
+    from zegot_jax.runs.config import load_config, overridden
+
+    return overridden(load_config(args.config), args.overrides)
+
+
+def add_run(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    parser.add_argument("--workdir", type=path, required=required, metavar="DIR", help="a run folder or an export")
+    use = (
+        "where the run's CLIP is now"
+        if required
+        else "a CLIP to use untrained; with --workdir, where the run's CLIP is now"
+    )
+    parser.add_argument("--clip", metavar="SOURCE", help=use)
+    allow_overrides(parser)
+
+
+def run_changes(args: argparse.Namespace) -> dict[str, str]:
+    return args.overrides | ({"clip.source": args.clip} if args.clip else {})
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    add_run(parser, required=False)
+    parser.add_argument(
+        "--readout", choices=("plain", "maskclip", "clearclip"), help="untrained only (default: clearclip)"
+    )
+    parser.add_argument("--templates-file", type=path, metavar="FILE", help="untrained only: a sentence with {} a line")
+    parser.add_argument("--batch-size", type=positive, help="windows on each device in one batch")
+    parser.add_argument("--opacity", type=share, default=0.5, help="of the colours in an overlay (default: 0.5)")
+
+
+def check_model(args: argparse.Namespace) -> None:
+    if not (args.workdir or args.clip):
+        raise ZegotError("Give --workdir DIR for a trained run, or --clip SOURCE for a CLIP without training.")
+    if args.workdir and (args.readout or args.templates_file):
+        raise ZegotError("--readout and --templates-file are for --clip alone: a run keeps what it was trained with.")
+
+
+def stock_segmenter(args: argparse.Namespace, config: "ConfigDict", crop_size: int | None) -> "Segmenter":
+    from zegot_jax.data.lists import read_list
+    from zegot_jax.inference.segmenter import Segmenter
+
+    for key in args.overrides:
+        if not key.startswith("data.") and key != "clip.precision":
+            raise ZegotError(f"--config.{key} has no effect with --clip alone. Remove it; see --readout and --help.")
+    return Segmenter.from_clip(
+        args.clip,
+        readout=args.readout,
+        templates=read_list(args.templates_file) if args.templates_file else (),
+        crop_size=crop_size,
+        precision=config.clip.precision,
+        batch_size=args.batch_size,
+    )
+
+
+def add_hosts(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("several hosts")
+    group.add_argument("--distributed", action="store_true", help="find the other processes of a Slurm job or TPU pod")
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="or name the first process's address")
+    group.add_argument("--num-processes", type=positive, metavar="N")
+    group.add_argument("--process-id", type=int, metavar="I", help="from 0 to N - 1")
+
+
+def join_hosts(args: argparse.Namespace) -> None:
+    import jax
+
+    explicit = [args.coordinator, args.num_processes, args.process_id]
+    if not args.distributed:
+        if explicit == [None] * 3:
+            return
+        if None in explicit or not 0 <= args.process_id < args.num_processes:
+            raise ZegotError("Give --coordinator, --num-processes N, and a --process-id from 0 to N - 1, all three.")
+    try:
+        jax.distributed.initialize(*explicit)
+    except (ValueError, RuntimeError) as error:
+        raise ZegotError(
+            f"Cannot join the other hosts: {error} Outside Slurm and TPU pods, give --coordinator, --num-processes "
+            "and --process-id."
+        ) from error
+    if jax.process_index():
+        logging.getLogger("zegot_jax").setLevel(logging.ERROR)
