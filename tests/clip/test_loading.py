@@ -37,12 +37,16 @@ def test_pytorch_formats_give_the_same_clip(bare, clip, torch_model, safe, shard
     torch_model.save_pretrained(bare, safe_serialization=safe, max_shard_size=shard_size)
     assert any(bare.glob("*.index.json")) == (shard_size == "60KB")
     assert load_clip(bare).fingerprint == clip.fingerprint
-    monkeypatch.setitem(sys.modules, "torch", None)
-    if safe:
-        assert load_clip(bare).fingerprint == clip.fingerprint
-    else:
+    if not safe:
+        monkeypatch.setitem(sys.modules, "torch", None)
         with pytest.raises(ZegotError, match="needs PyTorch"):
             load_clip(bare)
+
+
+def test_safetensors_load_without_torch(bare, clip, torch_model):
+    torch_model.save_pretrained(bare, max_shard_size="60KB")
+    code = f"from zegot_jax.clip.loading import load_clip; print(load_clip({str(bare)!r}).fingerprint, 'torch' in sys.modules)"
+    assert f"{clip.fingerprint} False" in helpers.finish(helpers.launch("--version", before=code))
 
 
 def test_sharded_msgpack_and_a_path_to_the_file(bare, clip, clip_folder):

@@ -70,8 +70,12 @@ def _score_run(args: argparse.Namespace) -> tuple[dict[str, Any], Path | None]:
     config = overridden(config, options.run_changes(args))
 
     with contextlib.ExitStack() as held:
+
+        def claim() -> None:
+            held.callback(lock_run(args.workdir).release)
+
         if not args.json:
-            hosts.on_first_host(lambda: held.callback(lock_run(args.workdir).release) and None)
+            hosts.on_first_host(claim)
         data = _prepare(config)
         loaded = hosts.on_every_host(lambda: load_run(args.workdir, options.run_changes(args)))
         qualifiers = [data.name] * is_transfer(data, record)

@@ -36,11 +36,13 @@ def attend(
     heads: int,
     mask: Bool[Array, "B Q T"] | None = None,
 ) -> Float[Array, "B Q width"]:
-    split = [x.reshape(*x.shape[:2], heads, -1) for x in (queries, keys, values)]
+    query, key, value = (x.reshape(*x.shape[:2], heads, -1) for x in (queries, keys, values))
     if mask is None and queries.shape[1] >= _LONG_SEQUENCE:
-        mixed = jax.lax.platform_dependent(*split, cpu=_attend_head_by_head, default=jax.nn.dot_product_attention)
+        mixed = jax.lax.platform_dependent(
+            query, key, value, cpu=_attend_head_by_head, default=jax.nn.dot_product_attention
+        )
     else:
-        mixed = jax.nn.dot_product_attention(*split, mask=None if mask is None else mask[:, None])
+        mixed = jax.nn.dot_product_attention(query, key, value, mask=None if mask is None else mask[:, None])
     return mixed.reshape(queries.shape)
 
 

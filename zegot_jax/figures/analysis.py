@@ -57,7 +57,7 @@ def draw_tsne(text: Float[np.ndarray, "K N D"], names: Sequence[str], path: Path
     with drawing(path, 7.5, 6) as figure:
         axis = figure.subplots()
         for prompt, marker in enumerate(markers):
-            axis.scatter(*points[:, prompt].T, c=colours, marker=marker, s=36)
+            axis.scatter(points[:, prompt, 0], points[:, prompt, 1], c=colours, marker=marker, s=36)
         if classes <= _MOST_NAMED:
             for name, point in zip(names, points[:, 0], strict=True):
                 axis.annotate(name, point, xytext=(6, 5), textcoords="offset points")

@@ -39,7 +39,7 @@ class GlobalAlignment(nn.Module):
     def __call__(self, text: Float[Array, "K N D"], pooled: Float[Array, "B D"]) -> Float[Array, "B K N D"]:
         size = text.shape[-1]
 
-        def keep_text(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "2*D D"]:
+        def keep_text(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "twice_D D"]:
             return jnp.eye(*shape, k=-size, dtype=jnp.float32)
 
         initialiser = keep_text if self.start == "identity" else nn.initializers.lecun_normal()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Real
 
 from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.mpot import implicit, stock
@@ -34,7 +34,7 @@ class Transport(NamedTuple):
 
 
 def transport_plan(
-    scores: Float[ArrayLike, "..."],
+    scores: Real[ArrayLike, "..."],
     epsilon: Float[ArrayLike, ""] | float = 0.05,
     *,
     method: str = "implicit",

@@ -42,7 +42,7 @@ def load_config(source: str | os.PathLike[str]) -> ConfigDict:
 
 
 def flatten(values: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in values.items():
         nested = isinstance(value, Mapping | ConfigDict)
         flat |= flatten(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
@@ -73,7 +73,7 @@ def overridden(config: ConfigDict, changes: Mapping[str, Any]) -> ConfigDict:
     return changed
 
 
-def _scalar(value: Any, kind: type) -> Any:
+def _scalar(value: Any, kind: Any) -> Any:
     if isinstance(value, str) and kind is not str:
         return bool(("false", "true", "0", "1").index(value.lower()) % 2) if kind is bool else kind(value)
     if type(value) is kind or (kind is float and type(value) is int):

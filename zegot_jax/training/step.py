@@ -222,5 +222,5 @@ def _diagnostics(features: ImageFeatures, outputs: Outputs) -> Metrics:
 def _combine(parts: Metrics) -> Metrics:
     """Over the parts of a device's batch, and over the devices."""
     everywhere = jax.lax.all_gather(parts, AXIS)
-    rules = {"marginal_error": jnp.max, "plan_entropy": jnp.mean, "prompt_similarity": jnp.mean}
+    rules: dict[str, Any] = {"marginal_error": jnp.max, "plan_entropy": jnp.mean, "prompt_similarity": jnp.mean}
     return {name: rules.get(name, jnp.sum)(values) for name, values in everywhere.items()}

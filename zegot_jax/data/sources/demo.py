@@ -46,7 +46,7 @@ def find(settings: DataSettings) -> Listing:
 
 def write_items(fashion_mnist: Path, path: Path) -> None:
     """Makes the bundled subset: the first photos of each class, in the original order."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for split, (origin, span) in _PHOTOS_PER_CLASS.items():
         photos, labels = collage.read_fashion_mnist(fashion_mnist, origin)
         chosen = np.sort(np.concatenate([np.flatnonzero(labels == label)[span] for label in np.unique(labels)]))
