@@ -78,4 +78,5 @@ def get_config() -> ConfigDict:
     optimizer.warmup_steps = 1500
     optimizer.decay_power = 0.9
     optimizer.weight_decay = 0.01
+    optimizer.decoder_rate_factor = 1.0  # not in the paper: the decoder's learning rate over that of the rest
     return config.lock()

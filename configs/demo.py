@@ -16,11 +16,13 @@ def get_config() -> ConfigDict:
     config.data.scale_range = (0.95, 1.1)
     config.data.colour_jitter = 0.3
     config.clip.source = "mini"
-    config.total_steps = 600
+    config.total_steps = 400
+    config.batch_size = 8
     config.log_every = 10
     config.checkpoint_every = 200
     config.model.decoder_width = 32
     config.model.logit_scale = 3.0
     config.optimizer.learning_rate = 2e-3
     config.optimizer.warmup_steps = 30
+    config.optimizer.decoder_rate_factor = 10.0
     return config

@@ -10,7 +10,7 @@ from tests import helpers, oracle
 from zegot_jax.clip.image import ImageFeatures
 from zegot_jax.model import prompts
 from zegot_jax.model.settings import ModelSettings, MpotSettings
-from zegot_jax.model.zegot import ZegOT
+from zegot_jax.model.zegot import ZegOT, initial_key
 
 RNG = np.random.default_rng(0)
 PATCHES, POOLED, TEXT = (
@@ -22,7 +22,7 @@ PLAIN = ModelSettings(decoder="none", decoder_width=16, matching="none", mpot=Mp
 
 def run_head(clip, text=TEXT, **changes):
     model = ZegOT(clip, dataclasses.replace(PLAIN, **changes))
-    head = jax.jit(model.init, static_argnums=1)(jax.random.key(0), 5)["head"]
+    head = jax.jit(model.init, static_argnums=1)(initial_key(0), 5)["head"]
     return jax.jit(model.segment)(head, ImageFeatures(PATCHES, POOLED), text), head
 
 

@@ -10,6 +10,7 @@ import pytest
 
 from tests import helpers, oracle
 from zegot_jax.data.classes import HIDDEN, VOID, ClassList
+from zegot_jax.model.zegot import initial_key
 from zegot_jax.runs.arrays import to_arrays
 from zegot_jax.runs.config import overridden
 from zegot_jax.training import devices, losses
@@ -36,7 +37,7 @@ def shaken(params, seed):
 class Stepper:
     def __init__(self, config, clip, count):
         self.trainer, self.count = Trainer.of(config, clip, CLASSES), count
-        self.initial = jax.device_get(jax.jit(self.trainer.initial)(jax.random.key(0)))
+        self.initial = jax.device_get(jax.jit(self.trainer.initial)(initial_key(0)))
         self.start = self.initial | {"params": shaken(self.initial["params"], 0)}
         self.step = devices.parallel(self.trainer.step)
 
@@ -104,12 +105,16 @@ def test_clip_keeps_every_bit_and_all_else_moves(one, clip):
 
 
 def test_the_optimizer_freezes_clip_even_when_given_a_gradient_for_it():
-    params = {"clip": {"w": jnp.ones((2, 2))}, "zegot": {"kernel": jnp.ones((2, 2)), "scale": jnp.ones(2)}}
-    optimizer = make_optimizer(OptimizerSettings(10, 0.1, 0.0, 0, 0.9, 0.5))
+    params = {
+        "clip": {"w": jnp.ones((2, 2))},
+        "zegot": {"kernel": jnp.ones((2, 2)), "scale": jnp.ones(2), "decoder": {"bias": jnp.ones(2)}},
+    }
+    optimizer = make_optimizer(OptimizerSettings(10, 0.1, 0.0, 0, 0.9, 0.5, 3.0))
     updates, _ = optimizer.update(params, optimizer.init(params), params)
     assert not updates["clip"]["w"].any()
     np.testing.assert_allclose(updates["zegot"]["kernel"], -0.15, rtol=1e-4)
     np.testing.assert_allclose(updates["zegot"]["scale"], -0.1, rtol=1e-4)  # no decay on norms
+    np.testing.assert_allclose(updates["zegot"]["decoder"]["bias"], -0.3, rtol=1e-4)
 
 
 def test_the_learning_rate_warms_up_and_decays():

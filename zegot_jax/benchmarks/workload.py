@@ -15,6 +15,7 @@ from zegot_jax.data.batches import Batch
 from zegot_jax.data.classes import HIDDEN, VOID, ClassList
 from zegot_jax.data.sources import source_of
 from zegot_jax.errors import ZegotError
+from zegot_jax.model.zegot import initial_key
 from zegot_jax.runs.config import load_config, overridden
 from zegot_jax.runs.settings import data_settings
 from zegot_jax.training.step import Trainer
@@ -47,7 +48,7 @@ class Workload:
         choices = np.array([VOID, HIDDEN, *np.flatnonzero(~trainer.classes.is_unseen)[:6]], np.int16)
         labels = choices[np.indices(shape)[1:].sum(0) * len(choices) // (2 * self.crop_size)]
         batch = Batch(rng.integers(256, size=(*shape, 3), dtype=np.uint8), labels)
-        return Setup(config, trainer, jax.device_get(jax.jit(trainer.initial)(jax.random.key(0))), batch)
+        return Setup(config, trainer, jax.device_get(jax.jit(trainer.initial)(initial_key(0))), batch)
 
     def _clip(self) -> Clip:
         if self.clip:

@@ -20,13 +20,18 @@ def run_block(
     queries: Int[Array, " Q"] | None = None,
 ) -> Float[Array, "B Q width"]:
     """Applies a bound `FlaxCLIPEncoderLayer`. With `queries`, only those positions are computed."""
+
+    def flat(module: Any, inputs: Float[Array, "B T width"]) -> Float[Array, "B T width"]:
+        # One tall matrix multiplies faster on a CPU than a batch of short ones.
+        return module(inputs.reshape(-1, inputs.shape[-1])).reshape(inputs.shape)
+
     attention, normed = layer.self_attn, layer.layer_norm1(tokens)
-    keys, values = attention.k_proj(normed), attention.v_proj(normed)
+    keys, values = flat(attention.k_proj, normed), flat(attention.v_proj, normed)
     if queries is not None:
         tokens, normed = tokens[:, queries], normed[:, queries]
         mask = None if mask is None else mask[:, queries]
-    tokens = tokens + attention.out_proj(attend(attention.q_proj(normed), keys, values, attention.num_heads, mask))
-    return tokens + layer.mlp(layer.layer_norm2(tokens))
+    tokens += flat(attention.out_proj, attend(flat(attention.q_proj, normed), keys, values, attention.num_heads, mask))
+    return tokens + flat(layer.mlp, layer.layer_norm2(tokens))
 
 
 def attend(
@@ -54,9 +59,10 @@ def _attend_head_by_head(
 
     def one_head(head: list[Array]) -> Float[Array, "Q d"]:
         query, key, value = head
-        logits = jnp.einsum("qd,td->qt", query * size**-0.5, key, preferred_element_type=jnp.float32)
-        weights = jnp.exp(logits - logits.max(-1, keepdims=True))
-        return ((weights.astype(value.dtype) @ value) / weights.sum(-1, keepdims=True)).astype(value.dtype)
+        apart = jax.lax.optimization_barrier  # fusing these four passes makes XLA's CPU code slower
+        logits = apart(jnp.einsum("qd,td->qt", query * size**-0.5, key, preferred_element_type=jnp.float32))
+        weights = apart(jnp.exp(logits - apart(logits.max(-1, keepdims=True))))
+        return (apart(weights.astype(value.dtype) @ value) / weights.sum(-1, keepdims=True)).astype(value.dtype)
 
     by_head = [x.swapaxes(1, 2).reshape(batch * heads, -1, size) for x in (queries, keys, values)]
     return jax.lax.map(one_head, by_head).reshape(batch, heads, length, size).swapaxes(1, 2)

@@ -12,6 +12,7 @@ from zegot_jax.clip.image import encode_images
 from zegot_jax.clip.model import Params
 from zegot_jax.data.classes import ClassList
 from zegot_jax.model import prompts
+from zegot_jax.model.zegot import initial_key
 from zegot_jax.mpot.assignment import assignment_plan
 from zegot_jax.runs.restore import LoadedRun
 
@@ -46,7 +47,7 @@ def inspect(run: LoadedRun, photo: Image.Image, classes: ClassList) -> tuple[Ins
         shares = None if plan is None else plan.reshape(maps) * plan.shape[-1]
         return text, outputs.aligned[0], scores.reshape(maps), shares, alignment
 
-    key = jax.random.key(run.record.config.seed)
+    key = initial_key(run.record.config.seed)
     initial = jax.jit(model.init, static_argnums=1)(key, len(run.record.trained_classes))
     after, before = (jax.device_get(look(model.clip.params, params, pixels[None])) for params in (run.params, initial))
     return Inspection(pixels, *after), Inspection(pixels, *before)

@@ -2,7 +2,11 @@
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+Maps = Float[Array, "batch h w C"]
+Kernel = Float[Array, "size size C features"]
 
 
 class Convolution(nn.Module):
@@ -11,11 +15,27 @@ class Convolution(nn.Module):
     rate: int
 
     @nn.compact
-    def __call__(self, maps: Float[Array, "batch h w C"]) -> Float[Array, "batch h w features"]:
+    def __call__(self, maps: Maps) -> Float[Array, "batch h w features"]:
         shape = (self.size, self.size, maps.shape[-1], self.features)
-        kernel = self.param("kernel", nn.initializers.lecun_normal(), shape)
+        kernel = self.param("kernel", nn.initializers.variance_scaling(1.0, "fan_in", "normal"), shape)
         if self.size == 1:
             return maps @ kernel[0, 0]
+        return jax.lax.platform_dependent(maps, kernel, cpu=self._as_product, default=self._native)
+
+    @nn.nowrap
+    def _native(self, maps: Maps, kernel: Kernel) -> Float[Array, "batch h w features"]:
         return jax.lax.conv_general_dilated(
             maps, kernel, (1, 1), "SAME", rhs_dilation=(self.rate,) * 2, dimension_numbers=("NHWC", "HWIO", "NHWC")
         )
+
+    @nn.nowrap
+    def _as_product(self, maps: Maps, kernel: Kernel) -> Float[Array, "batch h w features"]:
+        """XLA's CPU kernels for a convolution's gradients are many times slower than its matrix products."""
+        _, height, width, _ = maps.shape
+        centre, rate = self.size // 2, self.rate
+        if rate >= max(height, width):  # every other tap lies in the padding
+            return maps @ kernel[centre, centre]
+        padded = jnp.pad(maps, ((0, 0), (centre * rate,) * 2, (centre * rate,) * 2, (0, 0)))
+        starts = range(0, self.size * rate, rate)
+        taps = jnp.concatenate([padded[:, y : y + height, x : x + width] for y in starts for x in starts], axis=-1)
+        return (taps.reshape(-1, taps.shape[-1]) @ kernel.reshape(-1, self.features)).reshape(*maps.shape[:3], -1)

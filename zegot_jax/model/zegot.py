@@ -20,6 +20,11 @@ from zegot_jax.mpot import Transport
 ALIGNMENTS = ("identity", "random", "none")
 
 
+def initial_key(seed: int) -> PRNGKeyArray:
+    # The default generator takes seconds to compile for a few dozen tensors.
+    return jax.random.key(seed, impl="unsafe_rbg")
+
+
 class Outputs(NamedTuple):
     """Logits before upsampling, with what led to them."""
 
@@ -49,6 +54,13 @@ class GlobalAlignment(nn.Module):
         return l2_normalize(relation + jnp.matmul(text, kernel[size:], precision="highest") + bias)
 
 
+def _cosines(patches: Float[Array, "B L M D"], text: Float[Array, "B K N D"]) -> Float[Array, "B L K N M"]:
+    """Patches are the left operand, so that what gets transposed is the scores, which are far smaller."""
+    batch, size = len(text), text.shape[-1]
+    flat = jnp.matmul(patches.reshape(batch, -1, size), text.reshape(batch, -1, size).mT, precision="highest")
+    return jnp.moveaxis(flat.reshape(*patches.shape[:3], *text.shape[1:3]), 2, -1)
+
+
 class Head(nn.Module):
     settings: ModelSettings
 
@@ -63,14 +75,14 @@ class Head(nn.Module):
             aligned_text = GlobalAlignment(settings.alignment, name="alignment")(text, features.pooled)
 
         deep = patches[:, -settings.mpot.layers :]
-        scores = jnp.einsum("blmd,bknd->blknm", deep, aligned_text, precision="highest")
+        scores = _cosines(deep, aligned_text)
         matched = Matching(settings.matching, settings.mpot, name="matching")(scores, deep)
         aligned = settings.logit_scale * fuse_layers(matched.scores).sum(2).reshape(batch, -1, height, width)
 
         decoded = None
         if decode and settings.decoder != "none":
             # Summing the prompts first gives the same maps for 1/N of the work.
-            summed = jnp.einsum("blmd,bkd->blkm", patches, aligned_text.sum(2), precision="highest")
+            summed = _cosines(patches, aligned_text.sum(2, keepdims=True))
             decoder = (FpnDecoder if settings.decoder == "fpn" else SharedDecoder)(
                 settings.decoder_width, name="decoder"
             )

@@ -18,6 +18,7 @@ from zegot_jax.data.prepared import PreparedData, prepare
 from zegot_jax.errors import TrainingStoppedError, ZegotError
 from zegot_jax.inference.evaluation import evaluate
 from zegot_jax.inference.segmenter import Segmenter
+from zegot_jax.model.zegot import initial_key
 from zegot_jax.runs import hosts
 from zegot_jax.runs.arrays import from_arrays, to_arrays
 from zegot_jax.runs.record import RunRecord, with_absolute_paths
@@ -76,7 +77,7 @@ class _Run:
         return int(self.stored["step"])
 
     def _starting_state(self) -> Params:
-        key = jax.random.key(self.config.seed)
+        key = initial_key(self.config.seed)
         if checkpoint := self.folder.claim(self.trainer.model.clip):
             finished = checkpoint.step == self.config.total_steps
             _log.info(

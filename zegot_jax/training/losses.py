@@ -53,16 +53,10 @@ def segmentation_losses(
     height, width = labels.shape[1:]
     sources, mixing = _row_bands(height, logits.shape[2])
     columns = bilinear_matrix(width, logits.shape[3]).toarray().astype(np.float32)
-    wide = jnp.einsum("bkhw,xw->hbkx", logits, columns, precision="highest")
-    label_bands = labels.reshape(batch, len(sources), -1, width).swapaxes(0, 1)
-
-    @jax.checkpoint
-    def band_sums(band: tuple[Array, Array, Array]) -> _Sums:
-        rows, weights, band_labels = band
-        upsampled = jnp.einsum("rs,sbkx->bkrx", weights, rows, precision="highest")
-        return _sums(upsampled.reshape(batch, classes, -1), band_labels.reshape(batch, -1), active)
-
-    sums = jax.tree.map(lambda part: part.sum(0), jax.lax.map(band_sums, (wide[sources], mixing, label_bands)))
+    # Rows lead, so that upsampling a band is one plain matrix product and needs no transpose.
+    wide = jnp.matmul(jnp.moveaxis(logits, 2, 0), columns.T, precision="highest")
+    label_bands = labels.swapaxes(0, 1).reshape(len(sources), -1, batch, 1, width)
+    sums = _all_sums(wide[sources], jnp.asarray(mixing), label_bands, active[:, None])
     areas = jax.vmap(lambda image: jnp.bincount(jnp.maximum(image.ravel() + 1, 0), length=classes + 1)[1:])(labels)
     present = areas > 0
     dice = jnp.where(present, 1 - 2 * sums.overlap / jnp.maximum(sums.squares + areas, 1), 0)
@@ -74,20 +68,76 @@ def segmentation_losses(
     }
 
 
-def _sums(logits: Float[Array, "B K P"], labels: Int[Array, "B P"], active: Bool[Array, " K"]) -> _Sums:
-    target = labels[:, None] == jnp.arange(len(active))[:, None]
-    counted = (labels >= 0)[:, None] & active[:, None]
-    normaliser = jax.nn.logsumexp(jnp.where(active[:, None], logits, -1e30), axis=1)
-    cross_entropy = jnp.where(labels >= 0, normaliser - jnp.where(target, logits, 0).sum(1), 0)
+Bands = Float[Array, "bands s B K W"]
+Mixing = Float[Array, "bands rows s"]
+LabelBands = Int[Array, "bands rows B 1 W"]
+Active = Bool[Array, "K 1"]
+
+
+class _Band(NamedTuple):
+    logits: Float[Array, "rows B K W"]
+    target: Bool[Array, "rows B K W"]
+    counted: Bool[Array, "rows B K W"]
+    miss: Float[Array, "rows B K W"]  # the sigmoid's probability of the wrong answer
+    surprise: Float[Array, "rows B K W"]  # minus the log probability of the right one
+
+
+def _band(sources: Array, mixing: Array, labels: Array, active: Active) -> _Band:
+    logits = jnp.tensordot(mixing, sources, 1, precision="highest")
+    target = labels == jnp.arange(len(active))[:, None]
     against = jnp.where(target, -logits, logits)
-    miss = jax.nn.sigmoid(against)
-    probability = jnp.where(target, 1 - miss, miss)
-    return _Sums(
-        cross_entropy.sum(),
-        jnp.where(counted, miss**2 * jax.nn.softplus(against), 0).sum(),
-        jnp.where(target, probability, 0).sum(2),
-        jnp.where(counted, probability**2, 0).sum(2),
-    )
+    tail = jnp.exp(-jnp.abs(against))
+    miss = jnp.where(against > 0, 1, tail) / (1 + tail)
+    return _Band(logits, target, (labels >= 0) & active, miss, jnp.maximum(against, 0) + jnp.log(1 + tail))
+
+
+def _forward(sources: Bands, mixing: Mixing, labels: LabelBands, active: Active) -> tuple[_Sums, tuple[Array, ...]]:
+    def of_band(inputs: tuple[Array, Array, Array]) -> tuple[_Sums, Array]:
+        band, labelled = _band(*inputs, active), inputs[2] >= 0
+        masked = jnp.where(active, band.logits, -1e30)
+        top = masked.max(2, keepdims=True)
+        normaliser = top + jnp.log(jnp.exp(masked - top).sum(2, keepdims=True))
+        # A labelled pixel has one target, so its terms are cheaper to take from that one logit.
+        chosen = jnp.take_along_axis(band.logits, jnp.maximum(inputs[2], 0), axis=2, mode="promise_in_bounds")
+        images = jnp.arange(chosen.shape[1])[:, None, None]
+        hits = jnp.where(labelled, jax.nn.sigmoid(chosen), 0)
+        overlap = jnp.zeros(band.logits.shape[1:3], hits.dtype).at[images, jnp.maximum(inputs[2], 0)].add(hits)
+        probability = jnp.where(band.target, 1 - band.miss, band.miss)
+        sums = _Sums(
+            jnp.where(labelled, normaliser - chosen, 0).sum(),
+            jnp.where(band.counted, band.miss**2 * band.surprise, 0).sum(),
+            overlap,
+            jnp.where(band.counted, probability**2, 0).sum(3).sum(0),
+        )
+        return sums, normaliser
+
+    sums, normalisers = jax.lax.map(of_band, (sources, mixing, labels))
+    return jax.tree.map(lambda part: part.sum(0), sums), (sources, mixing, labels, normalisers, active)
+
+
+def _backward(saved: tuple[Array, ...], cotangent: _Sums) -> tuple[Bands, None, None, None]:
+    """By hand, because it is then a single pass over each band; autodiff makes a dozen."""
+    *bands, active = saved
+
+    def of_band(inputs: list[Array]) -> Array:
+        sources, mixing, labels, normaliser = inputs
+        logits, target, counted, miss, surprise = _band(sources, mixing, labels, active)
+        probability = jnp.where(target, 1 - miss, miss)
+        focal = jnp.where(target, -1, 1) * miss**2 * (2 * (1 - miss) * surprise + miss)
+        dice = jnp.where(target, cotangent.overlap[..., None], 0) + 2 * probability * cotangent.squares[..., None]
+        entropy = jnp.exp(logits - normaliser) - target
+        total = cotangent.cross_entropy * entropy + cotangent.focal * focal + miss * (1 - miss) * dice
+        return jnp.tensordot(mixing.T, jnp.where(counted, total, 0), 1, precision="highest")
+
+    return jax.lax.map(of_band, bands), None, None, None
+
+
+@jax.custom_vjp
+def _all_sums(sources: Bands, mixing: Mixing, labels: LabelBands, active: Active) -> _Sums:
+    return _forward(sources, mixing, labels, active)[0]
+
+
+_all_sums.defvjp(_forward, _backward)
 
 
 def _row_bands(target: int, source: int) -> tuple[Int[np.ndarray, "bands s"], Float[np.ndarray, "bands rows s"]]:

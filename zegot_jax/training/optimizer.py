@@ -19,6 +19,7 @@ class OptimizerSettings:
     warmup_steps: int
     decay_power: float
     weight_decay: float
+    decoder_rate_factor: float = 1.0
 
     def rate(self, index: Int[Array, ""] | int) -> Float[Array, ""]:
         """Polynomial decay over the whole run, times a linear warm-up."""
@@ -32,7 +33,13 @@ def make_optimizer(settings: OptimizerSettings) -> optax.GradientTransformation:
     def matrices(params: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.ndim > 1, params)
 
-    adamw = optax.adamw(settings.rate, weight_decay=settings.weight_decay, mask=matrices)
+    def in_decoder(params: Any) -> Any:
+        return jax.tree.map_with_path(lambda path, _: jax.tree_util.DictKey("decoder") in path, params)
+
+    adamw = optax.chain(
+        optax.adamw(settings.rate, weight_decay=settings.weight_decay, mask=matrices),
+        optax.masked(optax.scale(settings.decoder_rate_factor), in_decoder),
+    )
     # `masked` passes the gradients that it skips on as updates, so CLIP's must be zeroed by a mask of their own.
     return optax.chain(
         optax.masked(adamw, {"clip": False, "zegot": True}),
