@@ -16,10 +16,10 @@ def get_config() -> ConfigDict:
     config.data.scale_range = (0.95, 1.1)
     config.data.colour_jitter = 0.3
     config.clip.source = "mini"
-    config.total_steps = 400
+    config.total_steps = 300
     config.batch_size = 8
     config.log_every = 10
-    config.checkpoint_every = 200
+    config.checkpoint_every = 100
     config.model.decoder_width = 32
     config.model.logit_scale = 3.0
     config.optimizer.learning_rate = 2e-3

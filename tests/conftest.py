@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 
 os.environ |= {
@@ -6,8 +7,10 @@ os.environ |= {
     "HF_HUB_OFFLINE": "1",
     "TOKENIZERS_PARALLELISM": "false",
     # The tests' programs are tiny, so their time is all compilation.
-    "XLA_FLAGS": "--xla_backend_optimization_level=0",
+    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
 }
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it no longer knows
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 
 import jaxtyping
 import pytest
@@ -17,7 +20,7 @@ jaxtyping.install_import_hook(
     ["zegot_jax.mpot", "zegot_jax.model", "zegot_jax.clip.layers", "zegot_jax.training.losses"], "beartype.beartype"
 )
 
-from tests import helpers  # noqa: E402
+from tests import helpers
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -45,7 +45,8 @@ def test_pytorch_formats_give_the_same_clip(bare, clip, torch_model, safe, shard
 
 def test_safetensors_load_without_torch(bare, clip, torch_model):
     torch_model.save_pretrained(bare, max_shard_size="60KB")
-    code = f"from zegot_jax.clip.loading import load_clip; print(load_clip({str(bare)!r}).fingerprint, 'torch' in sys.modules)"
+    code = "from zegot_jax.clip.loading import load_clip\n"
+    code += f"print(load_clip({str(bare)!r}).fingerprint, 'torch' in sys.modules)"
     assert f"{clip.fingerprint} False" in helpers.finish(helpers.launch("--version", before=code))
 
 

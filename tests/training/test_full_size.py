@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import pytest
 
 from zegot_jax import load_config
@@ -13,12 +14,16 @@ from zegot_jax.runs.config import overridden
 ALLOWED_CALLS = re.compile(r"cu(solver|blas)_\w+|xla\.sdy\.\w+|Sharding|SPMD\w+")
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.fixture(autouse=True)
+def accelerator_paths(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
 @pytest.mark.parametrize(
     ("name", "classes", "side"), [("voc", 20, 512), ("context", 60, 480), ("coco_stuff", 171, 512)]
 )
-def test_the_step_lowers_with_no_host_callback(name, classes, side, platform):
-    text = export_step(load_config(name), vit_b16_config(), platform).mlir_module()
+def test_the_step_lowers_with_no_host_callback(name, classes, side):
+    text = export_step(load_config(name), vit_b16_config(), ["cuda", "tpu"]).mlir_module()
     assert all(ALLOWED_CALLS.fullmatch(call) for call in re.findall(r"custom_call @([\w.]+)", text))
     assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)", re.sub(r"loc\(.*", "", text))
     assert f"tensor<2x{side}x{side}x3xui8>" in text
@@ -34,5 +39,5 @@ def test_vit_b32_and_vit_l14(patch, width, layers, side):
         {"patch_size": patch, "hidden_size": width, "num_hidden_layers": layers, "num_attention_heads": width // 64}
     )
     architecture.projection_dim = 768 if patch == 14 else 512
-    text = export_step(overridden(load_config("voc"), {"data.crop_size": side}), architecture, "cuda").mlir_module()
-    assert f"tensor<2x{layers}x20x{(side // patch) ** 2}xf32>" in text
+    text = export_step(overridden(load_config("voc"), {"data.crop_size": side}), architecture, ["cuda"]).mlir_module()
+    assert f"tensor<2x{layers}x20x1x{(side // patch) ** 2}xf32>" in text

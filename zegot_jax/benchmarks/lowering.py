@@ -1,6 +1,7 @@
 """The training step at any size, from shapes alone: for hardware that is not at hand, and for memory estimates."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -31,14 +32,14 @@ def _step_and_shapes(config: ConfigDict, architecture: Any, precision: str) -> t
     )
 
 
-def export_step(config: ConfigDict, architecture: Any, platform: str) -> jax.export.Exported:
+def export_step(config: ConfigDict, architecture: Any, platforms: Sequence[str]) -> jax.export.Exported:
     step, shapes = _step_and_shapes(config, architecture, "bfloat16")
     leaves, structure = jax.tree.flatten(shapes)
 
     def on_leaves(*arrays: Any) -> list[Any]:
         return jax.tree.leaves(step(*jax.tree.unflatten(structure, arrays)))
 
-    return jax.export.export(jax.jit(on_leaves), platforms=[platform])(*leaves)
+    return jax.export.export(jax.jit(on_leaves), platforms=platforms)(*leaves)
 
 
 def estimated_megabytes(config: ConfigDict, architecture: Any) -> float:

@@ -77,6 +77,8 @@ def _score_run(args: argparse.Namespace) -> tuple[dict[str, Any], Path | None]:
         if not args.json:
             hosts.on_first_host(claim)
         data = _prepare(config)
+        if "data.unseen" in args.overrides and data.classes.unseen != record.classes.unseen:
+            raise ZegotError("Training decided which classes are unseen. Leave out --config.data.unseen.")
         loaded = hosts.on_every_host(lambda: load_run(args.workdir, options.run_changes(args)))
         qualifiers = [data.name] * is_transfer(data, record)
         qualifiers += [config.data.eval_split] * (config.data.eval_split != record.config.data.eval_split)

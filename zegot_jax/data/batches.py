@@ -1,7 +1,10 @@
 """Training batches, read through Grain. A batch depends only on the seed and the step."""
 
 import dataclasses
+import multiprocessing
+import os
 import signal
+import threading
 from collections.abc import Generator
 from typing import Any, NamedTuple
 
@@ -42,10 +45,17 @@ class _Reader:
         return Batch(*map(np.stack, zip(*crops, strict=True)))
 
 
-def _ignore_stops(worker: int, workers: int) -> None:
+def _follow_trainer(worker: int, workers: int) -> None:
     """Ctrl-C and Slurm signal every process, but the trainer needs its batches until it has saved."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
+    if trainer := multiprocessing.parent_process():  # nor may a worker outlive a trainer that was killed
+        threading.Thread(target=_exit_after, args=(trainer,), daemon=True).start()
+
+
+def _exit_after(trainer: multiprocessing.process.BaseProcess) -> None:
+    trainer.join()
+    os._exit(1)
 
 
 def training_batches(
@@ -67,7 +77,7 @@ def training_batches(
     if settings.workers:
         dataset = batches.to_iter_dataset(grain.ReadOptions(num_threads=0)).mp_prefetch(
             grain.MultiprocessingOptions(num_workers=settings.workers, per_worker_buffer_size=2),
-            worker_init_fn=_ignore_stops,
+            worker_init_fn=_follow_trainer,
         )
     else:
         dataset = batches.to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))

@@ -83,5 +83,5 @@ class SharedDecoder(nn.Module):
         batch, _, classes, height, width = scores.shape
         # A class's lead over the best class is its only view of the others.
         layers = jnp.stack([scores, scores - scores.max(2, keepdims=True)], axis=-1).swapaxes(1, 2)
-        pyramid = _Pyramid(max(8, self.width // _SHARED_NARROWING), 1, name="pyramid")
+        pyramid = _Pyramid(max(16, self.width // _SHARED_NARROWING), 1, name="pyramid")
         return pyramid(layers.reshape(-1, *layers.shape[2:])).reshape(batch, classes, 2 * height, 2 * width)

@@ -43,6 +43,7 @@ LISTS: dict[str, Variants] = {
         "No self-training": {"training.self_training": False},
         "Inductive": {"training.setting": "inductive"},
         "Shared decoder": {"model.decoder": "shared"},
+        "Shared decoder alone": {"model.decoder": "shared", "model.decoder_weight": 1.0},
         **{f"N = {count}": {"model.num_prompts": count} for count in (1, 2, 4, 6)},
     },
 }
