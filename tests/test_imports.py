@@ -9,6 +9,7 @@ ORDER = [
     "errors",
     "files",
     "threads",
+    "progress",
     "mpot",
     "clip",
     "data",

@@ -33,8 +33,8 @@ def test_the_pytorch_peer_has_our_logits_loss_and_gradients(clip_folder):
         assert np.linalg.norm(gradient - peer.params[name].grad.numpy()) < 2e-3 * np.linalg.norm(gradient), name
 
     text, model = peer.encode_text(), trainer.model
-    ours = jax.jit(lambda t: model.segment(params["head"], model.encode_images(model.clip.params, batch.pixels), t))
-    for small, theirs in zip(ours(text.detach().numpy())[:2], peer.forward(pixels, text), strict=True):
+    ours = jax.jit(lambda x, t: model.segment(params["head"], model.encode_images(model.clip.params, x), t))
+    for small, theirs in zip(ours(batch.pixels, text.detach().numpy())[:2], peer.forward(pixels, text), strict=True):
         np.testing.assert_allclose(jax.image.resize(small, theirs.shape, "bilinear"), theirs.detach(), atol=1e-4)
 
 

@@ -24,11 +24,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Segment photos, writing a label map and an overlay for each."""
-    from tqdm import tqdm
-
     from zegot_jax.data.lists import read_list
     from zegot_jax.data.photos import read_photo
     from zegot_jax.figures.results import ResultWriter
+    from zegot_jax.progress import progress_bar
     from zegot_jax.threads import ordered_map
 
     options.check_model(args)
@@ -49,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
         return None
 
     outcomes = ordered_map(write, zip(photos, places, results, strict=True), threads=min(4, os.cpu_count() or 1))
-    failures = [failure for failure in tqdm(outcomes, "Predicting", len(photos), unit="photo", disable=None) if failure]
+    failures = [failure for failure in progress_bar("Predicting", len(photos), "photo", outcomes) if failure]
     print(f"Wrote the results of {len(photos) - len(failures)} photo(s) to {args.output}")
     if failures:
         raise ZegotError(f"{len(failures)} of {len(photos)} photo(s) failed:{bullet_list(failures)}")

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import tensorflow_datasets as tfds
-from tqdm import tqdm
 
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.pairs import Pair, check_pair
 from zegot_jax.data.sources.listing import Listing
 from zegot_jax.errors import ZegotError, bullet_list
+from zegot_jax.progress import progress_bar
 from zegot_jax.threads import ordered_map
 
 FORMAT_VERSION = "1.0.0"
@@ -75,7 +75,7 @@ class ZegotSegmentation(tfds.core.GeneratorBasedBuilder):
             samples,
             threads=min(16, os.cpu_count() or 1),
         )
-        with tqdm(total=len(samples), desc="Preparing data", unit="photo", disable=None) as bar:
+        with progress_bar("Preparing data", len(samples), "photo") as bar:
             for result in checked:
                 bar.update()
                 if not isinstance(result, Pair):

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 from PIL import Image
-from tqdm import tqdm
 
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.prepared import Example, PreparedData
 from zegot_jax.inference import metrics
 from zegot_jax.inference.segmenter import Segmentation, Segmenter
 from zegot_jax.inference.windows import window_stride
+from zegot_jax.progress import progress_bar
 from zegot_jax.runs import hosts
 from zegot_jax.runs.record import RunRecord
 from zegot_jax.threads import ordered_map
@@ -55,8 +55,7 @@ def evaluate(
 
     def own_share() -> np.ndarray:
         tallies = ordered_map(tally, segment_examples(segmenter, data, split, indices), threads=2)
-        quiet = None if hosts.is_first() else True
-        bar = tqdm(tallies, "Evaluating", len(indices), leave=False, unit="photo", disable=quiet)
+        bar = progress_bar("Evaluating", len(indices), "photo", tallies, disable=not hosts.is_first())
         return sum(bar, np.zeros((count, count), np.int64))
 
     confusion = np.sum(hosts.gather(hosts.on_every_host(own_share)), axis=0)

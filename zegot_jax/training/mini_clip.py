@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, UInt8
-from tqdm import trange
 
 from zegot_jax.clip import miniature
 from zegot_jax.clip.model import PIXEL_MEAN, PIXEL_STD
 from zegot_jax.data import collage
+from zegot_jax.progress import progress_bar
 
 _OPENINGS = ("", "a photo of", "a picture of", "an image of", "a collage with", "there is", "this is", "a drawing of")
 _FILLER = "a an the this that my one small large good bad clean nice plain close photo picture of in with . ,".split()  # noqa: SIM905
@@ -115,7 +115,7 @@ def train_mini_clip(fashion_mnist: Path, output: Path, steps: int, seed: int = 0
 
     state = optimizer.init(params)
     losses = []
-    for index in (bar := trange(steps, desc="mini CLIP", mininterval=10)):
+    for index in (bar := progress_bar("Training mini", steps, "step", range(steps))):
         params, state, loss = step(params, state, _draw_batch(items, tokenizer, rng))
         losses.append(loss)
         if index % 50 == 49:

@@ -4,16 +4,15 @@ import contextlib
 import logging
 import math
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
-from tqdm import tqdm
 
 from zegot_jax.errors import TrainingDivergedError
+from zegot_jax.progress import progress_bar
 from zegot_jax.runs import hosts
 from zegot_jax.training import devices
 from zegot_jax.training.pseudo_labels import Phases
@@ -51,15 +50,7 @@ class Monitor:
         self._last_logged = (start, time.perf_counter())
         self.unconverged_plans = 0
         self.stop_requested = False
-        self.bar = tqdm(
-            desc="Training",
-            initial=start,
-            total=config.total_steps,
-            unit="step",
-            mininterval=0.5 if sys.stderr.isatty() else 30,
-            maxinterval=60,
-            disable=not hosts.is_first(),
-        )
+        self.bar = progress_bar("Training", config.total_steps, "step", initial=start, disable=not hosts.is_first())
 
     def submit(self, step: int, metrics: Any) -> None:
         self.catch_up()
