@@ -1,5 +1,6 @@
 """OTT's Sinkhorn solver with a Newton start and an exact implicit gradient."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,6 +14,8 @@ from ott.solvers.linear.sinkhorn import Sinkhorn
 
 from zegot_jax.mpot import newton, schur
 
+_product = functools.partial(jnp.matmul, precision="highest")
+
 
 @jax.tree_util.register_pytree_node_class
 class _FixedKernel(Geometry):
@@ -23,7 +26,8 @@ class _FixedKernel(Geometry):
         return self._kernel_matrix
 
     def apply_kernel(self, vec: Float[Array, " in"], eps: Any = None, axis: int = 0) -> Float[Array, " out"]:
-        return (self.kernel_matrix * (vec[:, None] if axis == 0 else vec)).sum(axis)
+        kernel = self.kernel_matrix
+        return _product(vec, kernel) if axis == 0 else _product(kernel, vec)
 
 
 @utils.register_pytree_node
@@ -42,8 +46,8 @@ class _SchurImplicitDiff(ImplicitDiff):
         scaled = ot_prob.geom.kernel_matrix * jnp.exp(f)[:, None]
         totals = scaled.sum(0)
         shares = scaled / totals
-        prompts = schur.solve_laplacian(schur.coupling(shares), prompt_cotangent - (shares * pixel_cotangent).sum(1))
-        pixels = pixel_cotangent / (totals * jnp.exp(g)) - (shares * prompts[:, None]).sum(0)
+        prompts = schur.solve_laplacian(schur.coupling(shares), prompt_cotangent - _product(shares, pixel_cotangent))
+        pixels = pixel_cotangent / (totals * jnp.exp(g)) - _product(prompts, shares)
         return -jnp.concatenate([prompts, pixels])
 
 
