@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import ot
 import pytest
+import scipy.special
 
 from zegot_jax import ZegotError
 from zegot_jax.benchmarks import problems
-from zegot_jax.mpot import implicit, newton, transport_plan
+from zegot_jax.mpot import implicit, newton, solver, transport_plan
 
 PIXELS = 48
 EPSILONS = (0.01, 0.05, 0.3, 1.0)
@@ -69,10 +70,11 @@ def test_a_plan_does_not_depend_on_the_rest_of_its_batch():
 
 
 def test_a_batch_of_many_chunks_equals_its_problems_one_by_one():
-    scores = problems.peaked_scores(131, 4, 1024)
+    scores = problems.peaked_scores(523, 4, 1024)
+    assert scores.size > 2 * solver._CPU_CHUNK_ELEMENTS
     weights = np.random.default_rng(0).standard_normal(scores.shape, np.float32)
     plans, gradients = plan_and_gradient(scores, weights, 0.05)
-    for index in (0, 65, 130):
+    for index in (0, 261, 522):
         np.testing.assert_allclose(plans[index], problems.reference_plan(scores[index], 0.05), atol=1e-8)
         np.testing.assert_allclose(
             gradients[index], problems.reference_gradient(scores[index], weights[index], 0.05), atol=1e-6
@@ -93,6 +95,16 @@ def test_plans_that_split_into_blocks(epsilon):
     np.testing.assert_allclose(plans[2].sum(1), 0.25, atol=2e-5)
     assert np.isfinite(gradients).all()
     assert np.abs(gradients[0]).max() < 1e-4
+
+
+@pytest.mark.parametrize("epsilon", [0.002, 0.05])
+def test_newton_alone_balances_the_prompts_near_to_and_far_from_its_start(epsilon):
+    logits = problems.peaked_scores(64, 4, 256) / np.float32(epsilon)
+    potentials, _ = jax.vmap(lambda problem: newton.prompt_potentials(problem, 1e-6))(logits)
+    moves = np.abs(potentials + logits.mean(2)).max(1)
+    assert (np.median(moves) > newton._KERNEL_REACH) == (epsilon < 0.01)
+    masses = scipy.special.softmax(logits + np.float64(potentials)[..., None], axis=1).mean(2)
+    assert np.abs(masses - 1 / 4).sum(1).max() < 1e-5
 
 
 def test_sinkhorn_finishes_the_job_when_newton_gives_up(monkeypatch):

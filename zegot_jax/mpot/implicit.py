@@ -61,10 +61,9 @@ def solve(
     # A plan ignores any constant added to a row or a column of the cost. So the shifts below need no gradient,
     # and they leave Sinkhorn a kernel that is close to the plan itself, which is safe for any epsilon.
     frozen = jax.lax.stop_gradient
-    logits = (scores - frozen(scores.mean(0))) / epsilon
+    logits = (scores - frozen(scores[0])) / epsilon
     potentials, newton_steps = newton.prompt_potentials(frozen(logits), tolerance / 10)
-    shifted = logits + potentials[:, None]
-    kernel = jnp.exp(shifted - frozen(shifted.max(0)))
+    kernel, _ = newton.stable_kernel(logits + potentials[:, None])
 
     solver = Sinkhorn(
         lse_mode=False,

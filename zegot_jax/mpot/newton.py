@@ -4,6 +4,8 @@ With the pixel potentials eliminated, the dual is `mean(f) - mean_m logsumexp_n(
 gradient is the error of the prompt marginal, and its Hessian is a graph Laplacian.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,6 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 from zegot_jax.mpot import schur
 
 _MAX_STEPS = 60
+# Potentials this close to the start cannot bring back a kernel entry that underflowed there, at exp(-87).
+_KERNEL_REACH = 25.0
 
 
 class _Point(NamedTuple):
@@ -25,47 +29,78 @@ class _Point(NamedTuple):
 class _Search(NamedTuple):
     point: _Point
     radius: Float[Array, ""]
+    proposal: Float[Array, " N"]  # the next step
     steps: Int[Array, ""]
 
 
-def _evaluate(logits: Float[Array, "N M"], potentials: Float[Array, " N"]) -> _Point:
-    shifted = logits + potentials[:, None]
-    top = shifted.max(0)
-    weights = jnp.exp(shifted - top)
-    totals = weights.sum(0)
+def stable_kernel(logits: Float[Array, "N M"]) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
+    """`exp(logits - top)`, and `top`, the largest logit of each pixel."""
+    top = jax.lax.stop_gradient(logits).max(0)
+    return jnp.exp(logits - top), top
+
+
+def _point(potentials: Float[Array, " N"], weights: Float[Array, "N M"], totals: Float[Array, " M"]) -> _Point:
     coupling = schur.coupling(weights / totals)
-    dual = potentials.mean() - (top + jnp.log(totals)).mean()
-    return _Point(potentials, dual, 1 / len(logits) - coupling.sum(1), coupling)
+    return _Point(potentials, potentials.mean() - jnp.log(totals).mean(), 1 / len(weights) - coupling.sum(1), coupling)
+
+
+def _propose(point: _Point, radius: Float[Array, ""], steps: Int[Array, ""]) -> _Search:
+    # This damping keeps a step within `radius` where the dual is flat, and vanishes at the optimum.
+    damping = jnp.abs(point.gradient).max() / radius
+    return _Search(point, radius, schur.solve_laplacian(point.coupling, point.gradient, damping), steps)
+
+
+def _advance(evaluate: Callable[[Array], _Point], search: _Search) -> _Search:
+    point, radius, step, steps = search
+    trial = evaluate(point.potentials + step)
+    slope_before, slope_after = (point.gradient * step).sum(), (trial.gradient * step).sum()
+    # Near the optimum the dual's gain is lost in rounding, and the slopes measure it better.
+    rounding = jnp.finfo(step.dtype).eps * (1 + jnp.abs(point.dual) + jnp.abs(point.potentials).max())
+    gain = jnp.where(slope_before > 100 * rounding, trial.dual - point.dual, (slope_before + slope_after) / 2)
+    radius = jnp.where(gain > 0.45 * slope_before, 2 * radius, radius)
+    radius = jnp.where(gain > 0.25 * slope_before, radius, jnp.minimum(radius, jnp.abs(step).max()) / 2)
+    point = jax.tree.map(lambda new, old: jnp.where(gain > 0.05 * slope_before, new, old), trial, point)
+    return _propose(point, radius, steps + 1)
+
+
+def _error_after_proposal(search: _Search) -> Float[Array, ""]:
+    """Over a short step the Hessian changes by a share of about the step's range, and so does the damping."""
+    shrinkage = jnp.ptp(search.proposal) * (1 + len(search.proposal) / search.radius)
+    return jnp.abs(search.point.gradient).sum() * shrinkage
 
 
 def prompt_potentials(logits: Float[Array, "N M"], tolerance: float) -> tuple[Float[Array, " N"], Int[Array, ""]]:
     """Potentials `f` for which `softmax(logits + f, axis=0)` gives each prompt the same mass, and the step count."""
-    rounding = jnp.finfo(logits.dtype).eps
     start = -logits.mean(1)
-    spread = jnp.abs(logits + start[:, None]).mean()
+    kernel, top = stable_kernel(logits + start[:, None])
 
-    def unfinished(search: _Search) -> Bool[Array, ""]:
-        point = search.point
+    def nearby(move: Float[Array, " N"]) -> _Point:
+        """Half the work of `anywhere`, since it only rescales the kernel of the start."""
+        scaling = jnp.exp(move)
+        return _point(move, kernel * scaling[:, None], jnp.matmul(scaling, kernel, precision="highest"))
+
+    def anywhere(move: Float[Array, " N"]) -> _Point:
+        weights, new_top = stable_kernel(logits + (start + move)[:, None])
+        point = _point(move, weights, weights.sum(0))
+        return point._replace(dual=point.dual - (new_top - top).mean())
+
+    def goal(point: _Point) -> Float[Array, ""]:
         # The potentials cannot move by less than their own rounding, so the error has a floor.
         stiffness = point.coupling.sum() - jnp.trace(point.coupling)
-        floor = rounding * (4 + jnp.abs(point.potentials).max() * stiffness)
-        return (jnp.abs(point.gradient).sum() > jnp.maximum(tolerance, floor)) & (search.steps < _MAX_STEPS)
+        floor = jnp.finfo(logits.dtype).eps * (4 + jnp.abs(start + point.potentials).max() * stiffness)
+        return jnp.maximum(tolerance, floor)
 
-    def advance(search: _Search) -> _Search:
-        point, radius = search.point, search.radius
-        # This damping keeps a step within `radius` where the dual is flat, and vanishes at the optimum.
-        step = schur.solve_laplacian(point.coupling, point.gradient, jnp.abs(point.gradient).max() / radius)
-        trial = _evaluate(logits, point.potentials + step)
-        slope_before, slope_after = (point.gradient * step).sum(), (trial.gradient * step).sum()
-        # Near the optimum the dual's gain is lost in rounding, and the slopes measure it better.
-        measurable = slope_before > 100 * rounding * (1 + jnp.abs(point.dual))
-        gain = jnp.where(measurable, trial.dual - point.dual, (slope_before + slope_after) / 2)
-        accepted = gain > 0.05 * slope_before
-        radius = jnp.where(gain > 0.45 * slope_before, 2 * radius, radius)
-        radius = jnp.where(gain > 0.25 * slope_before, radius, jnp.minimum(radius, jnp.abs(step).max()) / 2)
-        point = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, point)
-        return _Search(point, radius, search.steps + 1)
+    def unfinished(search: _Search) -> Bool[Array, ""]:
+        error = jnp.minimum(jnp.abs(search.point.gradient).sum(), _error_after_proposal(search))
+        return (error > goal(search.point)) & (search.steps < _MAX_STEPS)
 
-    first = _Search(_evaluate(logits, start), 2 + spread, jnp.zeros((), jnp.int32))
-    last = jax.lax.while_loop(unfinished, advance, first)
-    return last.point.potentials, last.steps
+    def within_reach(search: _Search) -> Bool[Array, ""]:
+        return unfinished(search) & (jnp.abs(search.point.potentials + search.proposal).max() < _KERNEL_REACH)
+
+    spread = top.mean()  # how far the best prompt of a pixel stands out
+    search = _propose(nearby(jnp.zeros_like(start)), 2 + spread, jnp.zeros((), jnp.int32))
+    search = jax.lax.while_loop(within_reach, functools.partial(_advance, nearby), search)
+    search = jax.lax.while_loop(unfinished, functools.partial(_advance, anywhere), search)
+    # A last step that is this safe needs no trial.
+    last = _error_after_proposal(search) <= jnp.minimum(jnp.abs(search.point.gradient).sum(), goal(search.point))
+    return start + search.point.potentials + jnp.where(last, search.proposal, 0), search.steps + last

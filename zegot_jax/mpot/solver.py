@@ -14,7 +14,7 @@ from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.mpot import implicit, stock
 
 METHODS = ("implicit", "constant", "ott_implicit", "ott_unrolled", "ott_default")
-_CPU_CHUNK_ELEMENTS = 2**14
+_CPU_CHUNK_ELEMENTS = 2**20
 
 
 class Transport(NamedTuple):
@@ -86,7 +86,7 @@ def _solve_batch(
 def _in_chunks(
     solve: Callable[[Array], tuple[Array, Array]], problems: Float[Array, "count N M"]
 ) -> tuple[Array, Array]:
-    """On a CPU a chunk stays in the cache through all its iterations, and waits only for its own slowest problem."""
+    """On a CPU a chunk stays in the last-level cache, yet is large enough for XLA to share among threads."""
     count = len(problems)
     chunks = min(count, math.ceil(problems.size / _CPU_CHUNK_ELEMENTS))
     if chunks < 2 or jax.default_backend() != "cpu":
