@@ -38,6 +38,12 @@ def test_the_pytorch_peer_has_our_logits_loss_and_gradients(clip_folder):
         np.testing.assert_allclose(jax.image.resize(small, theirs.shape, "bilinear"), theirs.detach(), atol=1e-4)
 
 
+def test_timed_works_take_turns_after_a_warm_up():
+    calls = []
+    times = timing.measure({"a": lambda: calls.append("a"), "b": lambda: calls.append("b")}, 3)
+    assert ("".join(calls), list(times)) == ("abababab", ["a", "b"])
+
+
 def test_the_sinkhorn_benchmark_reports_every_method(zegot, run, tmp_path, monkeypatch):
     measure = timing.measure
     monkeypatch.setattr(timing, "measure", lambda work, *_: measure(work, 1))

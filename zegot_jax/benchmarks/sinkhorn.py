@@ -1,7 +1,6 @@
 """The Sinkhorn gradient benchmark: every method on the same problems, against a float64 reference."""
 
 import dataclasses
-import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -10,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from zegot_jax.benchmarks import problems, timing
-from zegot_jax.benchmarks.solvers import SOLVERS, Problems, Solver
+from zegot_jax.benchmarks.solvers import SOLVERS, Problems, Ready, Solver
 from zegot_jax.errors import ZegotError, require_choice
 
 _CHECKED_PROBLEMS = 16
+_ROUNDS = 5
 _SWEEPS: dict[str, Callable[["Case"], Sequence[Any]]] = {
     "epsilon": lambda case: (0.01, 0.2, 1.0),
     "prompts": lambda case: (2, 8, 16),
@@ -86,35 +86,45 @@ def _measure_case(case: Case, scores: Problems, methods: Sequence[str]) -> list[
             for problem, weight in zip(scores[:_CHECKED_PROBLEMS], weights, strict=False)
         ]
     )
-    measure = functools.partial(_measure_solver, case, scores, weights, reference)
-    return [
-        {**dataclasses.asdict(case), "method": m, "title": SOLVERS[m].title, **measure(SOLVERS[m])} for m in methods
-    ]
+    rows = {}
+    works: dict[tuple[str, str], timing.Work] = {}
+    for method in methods:
+        rows[method] = {**dataclasses.asdict(case), "method": method, "title": SOLVERS[method].title}
+        ready = _bind(case, scores, weights, SOLVERS[method])
+        if isinstance(ready, str):
+            rows[method]["status"] = ready
+        else:
+            rows[method] |= _quality(case, ready, reference)
+            works |= {(method, "forward"): ready.forward, (method, "forward_backward"): ready.forward_backward}
+    for (method, part), time in timing.measure(works, _ROUNDS, 1.5).items():
+        rows[method][part] = time
+    return list(rows.values())
 
 
-def _measure_solver(
-    case: Case, scores: Problems, weights: Problems, reference: Problems, solver: Solver
-) -> dict[str, Any]:
+def _bind(case: Case, scores: Problems, weights: Problems, solver: Solver) -> Ready | str:
+    """A string says why the method cannot be timed."""
     if not timing.installed(*solver.needs):
-        return {"status": "skipped: install the `benchmark` extra"}
+        return "skipped: install the `benchmark` extra"
     budget = (1e-12, case.iterations) if case.iterations and solver.tolerance > 1e-5 else None
     logging.disable(logging.ERROR)  # a peer's failure is a result, and JAX would log its whole traceback
     try:
         ready = solver.bind(scores, weights, case.epsilon, *(budget or (solver.tolerance, solver.max_iterations)))
     except (RuntimeError, ValueError, MemoryError) as error:
         cause = "non-finite linear solve" if "non-finite" in str(error) else str(error).strip().splitlines()[0][:60]
-        return {"status": f"failed: {cause}"}
+        return f"failed: {cause}"
     finally:
         logging.disable(logging.NOTSET)
     if not (np.isfinite(ready.gradient).all() and np.isfinite(ready.plan).all()):
-        return {"status": "failed: non-finite plan or gradient"}
+        return "failed: non-finite plan or gradient"
+    return ready
+
+
+def _quality(case: Case, ready: Ready, reference: Problems) -> dict[str, Any]:
     plan = ready.plan.astype(np.float64)
     marginals = np.abs(plan.sum(2) - 1 / case.prompts).sum(1) + np.abs(plan.sum(1) - 1 / case.pixels).sum(1)
     return {
         "status": "ok",
         "compile_seconds": ready.compile_seconds,
-        "forward": timing.measure(ready.forward, 3, 0.5),
-        "forward_backward": timing.measure(ready.forward_backward, 3, 1.0),
         "megabytes": ready.megabytes,
         "mean_iterations": ready.iterations,
         "marginal_error": float(marginals.max()),

@@ -21,13 +21,30 @@ _CEILING_SIDE = 2048
 
 def measure(workload: Workload) -> dict[str, Any]:
     setup = workload.set_up()
-    result = _training_step(setup, workload.repeats)
-    statistics = jax.local_devices()[0].memory_stats()
-    result["peak_megabytes"] = statistics["peak_bytes_in_use"] / 1e6 if statistics else timing.peak_host_megabytes()
-    return result | _parts(setup, workload.repeats) | _inference(setup, workload) | _ceiling(setup.trainer.model.clip)
+    step = _training_step(setup)
+    start = time.perf_counter()
+    loss = devices.unreplicate(step()[1])["loss"]
+    first_seconds = time.perf_counter() - start
+    jax.block_until_ready(step())
+    statistics = jax.local_devices()[0].memory_stats()  # now, before the other parts add their own
+    peak = statistics["peak_bytes_in_use"] / 1e6 if statistics else timing.peak_host_megabytes()
+
+    parts, flops = _parts(setup)
+    side = _CEILING_SIDE * (1 if jax.default_backend() == "cpu" else 4)
+    matrix = jnp.ones((side, side), setup.trainer.model.clip.precision)
+    others = {"batch inference": _inference(setup, workload), "matmul": lambda: jnp.matmul(matrix, matrix)}
+    times = timing.measure({"training step": step, **parts, **others}, workload.repeats, 1.0)
+    return {
+        "ceiling_gflops": 2 * side**3 / times.pop("matmul")["median_ms"] / 1e6,
+        **times,
+        "flops": flops,
+        "compile_seconds": first_seconds - times["training step"]["median_ms"] / 1000,
+        "first_loss": float(loss),
+        "peak_megabytes": peak,
+    }
 
 
-def _training_step(setup: Setup, repeats: int) -> dict[str, Any]:
+def _training_step(setup: Setup) -> timing.Work:
     trainer, count = setup.trainer, jax.local_device_count()
     # Each device gets the same images, so the time is that of one device's step.
     state, *inputs = devices.replicate(
@@ -40,24 +57,20 @@ def _training_step(setup: Setup, repeats: int) -> dict[str, Any]:
         state, metrics = step(state, *inputs)
         return state, metrics
 
-    start = time.perf_counter()
-    loss = devices.unreplicate(advance()[1])["loss"]
-    first = time.perf_counter() - start
-    steady = timing.measure(advance, repeats)
-    return {"training step": steady, "compile_seconds": first - steady["median_ms"] / 1000, "first_loss": float(loss)}
+    return advance
 
 
-def _parts(setup: Setup, repeats: int) -> dict[str, Any]:
-    """Each part compiled alone, with its backward pass where training has one."""
+def _parts(setup: Setup) -> tuple[dict[str, timing.Work], dict[str, float]]:
+    """Each part compiled alone, with its backward pass where training has one; and the operation counts."""
     trainer, model = setup.trainer, setup.trainer.model
     clip_params, params, pixels = jax.device_put((model.clip.params, setup.stored["params"], setup.batch.pixels))
     labels, count = jnp.maximum(setup.batch.labels.astype(np.int32), -1), len(trainer.classes)
-    result: dict[str, Any] = {}
+    works: dict[str, timing.Work] = {}
     flops = {}
 
-    def timed(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    def add(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         compiled, _ = timing.compile_timed(jax.jit(function), *arguments)
-        result[name] = timing.measure(lambda: compiled(*arguments), repeats)
+        works[name] = lambda: compiled(*arguments)
         flops[name] = compiled.cost_analysis()["flops"]
         return compiled(*arguments)
 
@@ -78,14 +91,12 @@ def _parts(setup: Setup, repeats: int) -> dict[str, Any]:
         totals = losses.count_labelled(labels >= 0)
         return [losses.segmentation_losses(branch, labels, jnp.ones(count, bool), totals) for branch in logits]
 
-    features = timed("image tower", model.encode_images, clip_params, pixels)
-    text, _ = timed("text tower", with_backward(embed), {"context": params["context"]}, clip_params)
-    logits, _ = timed("scores, MPOT and decoder", with_backward(branches), (params["head"], text), features)
-    timed("loss", with_backward(loss), logits, labels)
+    features = add("image tower", model.encode_images, clip_params, pixels)
+    text, _ = add("text tower", with_backward(embed), {"context": params["context"]}, clip_params)
+    logits, _ = add("scores, MPOT and decoder", with_backward(branches), (params["head"], text), features)
+    add("loss", with_backward(loss), logits, labels)
     tower = _tower_flops(model.clip, *pixels.shape[:2])
-    return result | {
-        "flops": {"image tower": tower, "training step": tower + sum(flops.values()) - flops["image tower"]}
-    }
+    return works, {"image tower": tower, "training step": tower + sum(flops.values()) - flops["image tower"]}
 
 
 def _tower_flops(clip: Clip, images: int, side: int) -> float:
@@ -96,16 +107,10 @@ def _tower_flops(clip: Clip, images: int, side: int) -> float:
     return 2.0 * images * tokens * width * (clip.num_layers * block + 3 * clip.patch_size**2)
 
 
-def _inference(setup: Setup, workload: Workload) -> dict[str, Any]:
+def _inference(setup: Setup, workload: Workload) -> timing.Work:
     """From uint8 arrays to label maps, through `predict`."""
     classes = setup.trainer.classes
     predictor = Predictor(setup.trainer.model, setup.stored["params"], classes)
     segmenter = Segmenter(predictor, classes, workload.crop_size, 0.0, workload.images)
     photos = list(setup.batch.pixels) * jax.local_device_count()
-    return {"batch inference": timing.measure(lambda: segmenter.predict(photos), workload.repeats)}
-
-
-def _ceiling(clip: Clip) -> dict[str, float]:
-    side = _CEILING_SIDE * (1 if jax.default_backend() == "cpu" else 4)
-    matrix, product = jnp.ones((side, side), clip.precision), jax.jit(jnp.matmul)
-    return {"ceiling_gflops": 2 * side**3 / timing.measure(lambda: product(matrix, matrix), 5, 0.5)["median_ms"] / 1e6}
+    return lambda: segmenter.predict(photos)

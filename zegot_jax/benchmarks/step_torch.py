@@ -1,6 +1,7 @@
 """The PyTorch side of the step benchmark."""
 
 import gc
+import logging
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from zegot_jax.benchmarks.workload import Workload
 
 
 def measure(workload: Workload) -> dict[str, Any]:
+    logging.getLogger("transformers").setLevel(logging.ERROR)  # it announces a good conversion as a warning
     setup, device = workload.set_up(), peer_device()
     peer = TorchZegOT(setup.trainer.model, setup.stored["params"], setup.trainer.classes, device)
     pixels, labels = (torch.tensor(array, device=device) for array in setup.batch)
@@ -27,14 +29,13 @@ def measure(workload: Workload) -> dict[str, Any]:
         optimizer.step()
         losses.append(finished(loss.item()))
 
-    result: dict[str, Any] = {"training step": timing.measure(step, workload.repeats), "first_loss": losses[0]}
-    result["peak_megabytes"] = (
-        torch.cuda.max_memory_allocated() / 1e6 if device == "cuda" else timing.peak_host_megabytes()
-    )
     text = peer.encode_text().detach()
-    parts = {
+    works = {
+        "training step": step,
         "image tower": lambda: finished(peer.encode_images(pixels)),
         "text tower": lambda: finished(peer.encode_text().sum().backward()),
         "batch inference": lambda: finished(peer.predict(pixels, text)),
     }
-    return result | {name: timing.measure(work, workload.repeats) for name, work in parts.items()} | {"device": device}
+    times = timing.measure(works, workload.repeats)
+    peak = torch.cuda.max_memory_allocated() / 1e6 if device == "cuda" else timing.peak_host_megabytes()
+    return {**times, "first_loss": losses[0], "peak_megabytes": peak, "device": device}

@@ -10,24 +10,32 @@ import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 FORMAT_VERSION = 1
+Name = TypeVar("Name")
+Work = Callable[[], Any]
 
 
-def measure(work: Callable[[], Any], repeats: int, seconds: float = 0.0) -> dict[str, float]:
-    """Milliseconds after one warm-up call, over at least `repeats` calls and `seconds`."""
-    jax.block_until_ready(work())
-    times: list[float] = []
-    while len(times) < repeats or sum(times) < 1000 * seconds:
-        start = time.perf_counter()
+def measure(works: Mapping[Name, Work], rounds: int, seconds: float = 0.0) -> dict[Name, dict[str, float]]:
+    """Milliseconds for each work, which gets a warm-up call and then at least `rounds` calls and `seconds`.
+
+    The works take turns, so that a slow spell of a shared machine leaves their ratios alone.
+    """
+    times: dict[Name, list[float]] = {name: [] for name in works}
+    for work in works.values():
         jax.block_until_ready(work())
-        times.append(1000 * (time.perf_counter() - start))
-    low, median, high = np.percentile(times, [25, 50, 75])
-    return {"median_ms": float(median), "spread_ms": float(high - low)}
+    for turn in range(1, rounds + 1):
+        for name, work in works.items():
+            while len(times[name]) < turn or sum(times[name]) < 1000 * seconds * turn / rounds:
+                start = time.perf_counter()
+                jax.block_until_ready(work())
+                times[name].append(1000 * (time.perf_counter() - start))
+    quartiles = {name: np.percentile(values, [25, 50, 75]).tolist() for name, values in times.items()}
+    return {name: {"median_ms": median, "spread_ms": high - low} for name, (low, median, high) in quartiles.items()}
 
 
 def compile_timed(function: Any, *arguments: Any) -> tuple[Any, float]:

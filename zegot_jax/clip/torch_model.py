@@ -1,6 +1,7 @@
 """The same CLIP as Hugging Face's PyTorch model, for the benchmark's peer. Needs the `torch` extra."""
 
 import copy
+import warnings
 
 from transformers import CLIPModel
 from transformers.modeling_flax_pytorch_utils import load_flax_weights_in_pytorch_model
@@ -12,4 +13,6 @@ from zegot_jax.clip.model import Clip
 def to_torch(clip: Clip) -> CLIPModel:
     with no_init_weights():
         model = CLIPModel._from_config(copy.deepcopy(clip.config), attn_implementation="sdpa")
-    return load_flax_weights_in_pytorch_model(model, clip.params).eval()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # the weights are copied
+        return load_flax_weights_in_pytorch_model(model, clip.params).eval()
