@@ -149,6 +149,19 @@ def test_analyze_draws_five_figures(zegot, copy):
     )  # coloured marks, not bare axes
 
 
+def test_analyze_takes_a_photo_that_shows_the_class(zegot, run, tmp_path):
+    root = helpers.write_data_set(tmp_path / "data", counts=(1, 3))
+    for index, label in enumerate([0, 0, 4]):
+        path = root / "masks" / "val" / f"{index}.png"
+        Image.new("L", Image.open(path).size, label).save(path)
+    command = ["analyze", "--workdir", run, f"--config.data.root={root}", "--output"]
+    assert zegot(*command, tmp_path / "found", "--class", "road")[0] == 0
+    assert zegot(*command, tmp_path / "given", "--class", "road", "--image", root / "images" / "val" / "2.png")[0] == 0
+    assert (tmp_path / "found/prompt_maps.png").read_bytes() == (tmp_path / "given/prompt_maps.png").read_bytes()
+    status, output = zegot(*command, tmp_path / "absent", "--class", "sky")
+    assert (status, "No photo of the val split shows sky" in output) == (2, True)
+
+
 def test_ablate_shares_runs_resumes_and_tabulates(zegot, settings, run, tmp_path, monkeypatch):
     variants = {"Full": {}, "Same": {"model.num_prompts": 4}, "Decoder": {"model.decoder_weight": 1}}
     (tmp_path / "list.json").write_text(json.dumps(variants))

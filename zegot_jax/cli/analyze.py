@@ -17,7 +17,9 @@ _log = logging.getLogger(__name__)
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_run(parser)
-    parser.add_argument("--image", type=options.path, metavar="FILE", help="default: the first validation photo")
+    parser.add_argument(
+        "--image", type=options.path, metavar="FILE", help="default: the first validation photo with the class"
+    )
     parser.add_argument("--class", dest="name", metavar="NAME", help="default: the class that scores highest in it")
     parser.add_argument("--output", type=options.path, metavar="DIR", help="default: <workdir>/analysis")
 
@@ -35,9 +37,8 @@ def run(args: argparse.Namespace) -> None:
     index = None if args.name is None else classes.find(args.name)
     if args.name is not None and index is None:
         raise ZegotError(f"The run has no class {args.name!r}.{did_you_mean(args.name, classes.names)}")
-    trained, initial = inspect(
-        loaded, read_photo(args.image) if args.image else _first_photo(loaded.record.config), classes
-    )
+    photo = read_photo(args.image) if args.image else _first_photo(loaded.record.config, args.name)
+    trained, initial = inspect(loaded, photo, classes)
     if index is None:
         index = int(trained.logits.max((1, 2)).argmax())
 
@@ -60,11 +61,19 @@ def run(args: argparse.Namespace) -> None:
             _log.warning("%s holds too little to draw %s.", args.workdir, title)
 
 
-def _first_photo(config: "ConfigDict") -> "Image.Image":
+def _first_photo(config: "ConfigDict", name: str | None) -> "Image.Image":
     from zegot_jax.data.prepared import prepare
     from zegot_jax.runs.settings import data_settings
 
     try:
-        return prepare(data_settings(config)).split(config.data.eval_split)[0].photo
+        data = prepare(data_settings(config))
+        split = data.split(config.data.eval_split)
+        if name is None:
+            return split[0].photo
+        index = data.classes.find(name)
+        if index is None or not data.pixels[config.data.eval_split][1 + index]:
+            raise ZegotError(f"No photo of the {config.data.eval_split} split shows {name}. Choose another --class.")
+        examples = (split[place] for place in range(len(split)))
+        return next(example.photo for example in examples if (example.labels == index).any())
     except ZegotError as error:
         raise ZegotError(f"{error}\nOr give any photo with --image.") from error

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.ticker import LogLocator, NullFormatter
+
 from zegot_jax.figures.canvas import drawing
 
 
@@ -28,4 +30,9 @@ def draw_error_against_time(results: Sequence[Mapping[str, Any]], path: Path) ->
                 style = {"color": f"C{index}", "marker": "*osD^vP"[index % 7], "markersize": 6 if index else 11}
                 (lines[method],) = axis.loglog(*zip(*sorted(points), strict=True), **style)
             axis.set(title=title, xlabel="value and gradient (ms)", ylabel="relative gradient error", ylim=(5e-9, 10))
+            # Matplotlib's own labels for a log axis are formulas, which the canvas shows unparsed.
+            axis.xaxis.set(
+                major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter=NullFormatter()
+            )
+            axis.yaxis.set(major_formatter="{x:.0e}", minor_formatter=NullFormatter())
         figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=3, frameon=False)

@@ -46,6 +46,14 @@ LISTS: dict[str, Variants] = {
         "Shared decoder alone": {"model.decoder": "shared", "model.decoder_weight": 1.0},
         **{f"N = {count}": {"model.num_prompts": count} for count in (1, 2, 4, 6)},
     },
+    "mpot_effect": {
+        **{
+            f"logit_scale {scale:g}, {title}": {"model.logit_scale": scale, "model.matching": matching}
+            for scale in (1.0, 3.0, 10.0)
+            for title, matching in (("MPOT", "sinkhorn"), ("no matching", "none"))
+        },
+        **{f"ε = {epsilon}": {"mpot.epsilon": epsilon} for epsilon in (0.002, 0.01, 0.25)},
+    },
 }
 
 

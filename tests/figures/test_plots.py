@@ -1,0 +1,31 @@
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from zegot_jax.figures.analysis import draw_class_iou
+from zegot_jax.figures.benchmarks import draw_error_against_time
+
+
+def shown_texts(monkeypatch, draw):
+    texts, save = [], Figure.savefig
+
+    def save_and_read(figure, *arguments, **options):
+        save(figure, *arguments, **options)
+        texts.extend(text.get_text() for text in figure.findobj(Text))
+
+    monkeypatch.setattr(Figure, "savefig", save_and_read)
+    draw()
+    return texts
+
+
+def test_log_axes_are_labelled_with_plain_numbers(tmp_path, monkeypatch):
+    case = {"status": "ok", "scores": "flat", "problems": 2, "prompts": 4, "pixels": 8, "epsilon": 0.05}
+    rows = [case | {"title": "m", "forward_backward": {"median_ms": ms}, "gradient_error": 1e-6} for ms in (8, 40)]
+    texts = shown_texts(monkeypatch, lambda: draw_error_against_time(rows, tmp_path / "plot.png"))
+    assert {"10", "30", "1e−06"} <= set(texts)
+    assert not [text for text in texts if "$" in text]
+
+
+def test_a_class_name_is_not_read_as_a_formula(tmp_path, monkeypatch):
+    result = {"per_class": {r"$\nonsense$": 50.0, "cat": None}, "unseen": ["cat"]}
+    texts = shown_texts(monkeypatch, lambda: draw_class_iou(result, tmp_path / "plot.png"))
+    assert {r"$\nonsense$", "50.0", "absent"} <= set(texts)
