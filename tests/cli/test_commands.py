@@ -139,6 +139,13 @@ def test_opening_a_run_executes_none_of_its_content(copy, clip_folder, tmp_path,
     assert not (tmp_path / "ran").exists()
 
 
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    root = helpers.write_data_set(tmp_path, classes=["café", "sky"])
+    output = helpers.finish(helpers.launch("prepare-data", "--config", "custom", f"--config.data.root={root}"))
+    assert r"caf\xe9" in output
+
+
 def test_analyze_draws_five_figures(zegot, copy):
     assert zegot("analyze", "--workdir", copy, "--class", "skyy")[0] == 2
     assert zegot("analyze", "--workdir", copy, "--class", "Dining_Table")[0] == 0

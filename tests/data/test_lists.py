@@ -25,7 +25,13 @@ def test_every_way_of_saving_gives_the_same_list(tmp_path, content):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(PLAIN.encode("cp1252"), "line 2.*UTF-8"), (b"\n \n", "is empty"), (b"1: a\n3: b", "out of sequence at '3: b'")],
+    [
+        (PLAIN.encode("cp1252"), "line 2.*UTF-8"),
+        (b"\n \n", "is empty"),
+        (b"1: a\n3: b", "out of sequence at '3: b'"),
+        (b"cat\ndo\0g", "line 2, has a control character"),  # an even length, so it would pass as UTF-16
+        (b"\x1b[32mcat\x1b[0m\n", "line 1, has a control character"),
+    ],
 )
 def test_an_unclear_list_is_refused(tmp_path, content, message):
     (tmp_path / "list.txt").write_bytes(content)

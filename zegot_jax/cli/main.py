@@ -1,6 +1,7 @@
 """The `zegot` command. Each subcommand imports the heavy libraries only once it runs, which keeps `--help` instant."""
 
 import argparse
+import io
 import logging
 import os
 import signal
@@ -56,6 +57,8 @@ def _set_up(args: argparse.Namespace) -> None:
         "TOKENIZERS_PARALLELISM": "false",
     }.items():
         os.environ.setdefault(variable, value)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not end a run
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.filterwarnings("ignore", module="PIL", message=".*decompression bomb")  # our own limit reports it
     logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.ERROR)
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # Orbax logs each failure that it also raises

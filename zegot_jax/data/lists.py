@@ -7,11 +7,15 @@ from pathlib import Path
 from zegot_jax.errors import ZegotError
 
 _NUMBERED = re.compile(r"(\d+)\s*(?::\s*|[.)]\s+|\t\s*)(.*)")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 
 
 def read_list(path: Path) -> list[str]:
     """The entries, without blank lines, outer spaces, or a `1: name` numbering that runs through the file."""
     lines = [line.strip() for line in _decode(path).splitlines()]
+    for number, line in enumerate(lines, start=1):
+        if _CONTROL.search(line):
+            raise ZegotError(f"{path}, line {number}, has a control character: {line!r}. Remove it.")
     lines = [line for line in lines if line]
     if not lines:
         raise ZegotError(f"{path} is empty. Write one entry on each line.")
@@ -35,7 +39,7 @@ def _decode(path: Path) -> str:
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
-    elif b"\0" in raw:
+    elif raw.count(0) > max(1, len(raw) // 20):  # UTF-16 with no mark, as opposed to a stray NUL
         encoding = "utf-16-be" if raw.index(0) % 2 == 0 else "utf-16-le"
     else:
         encoding = "utf-8"
