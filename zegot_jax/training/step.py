@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt8
 from ml_collections import ConfigDict
 
@@ -107,7 +108,7 @@ class Trainer:
         stop: Bool[Array, ""],
     ) -> tuple[TrainState, Metrics]:
         """`stop` is this host's wish to stop; it comes back in the metrics as the wish of any host."""
-        grads, teacher, metrics = self.gradients(state, classes, pixels, labels)
+        grads, teacher, metrics = self.gradients(state, classes, pixels, labels, stop)
         # Constants: no gradient is computed for CLIP, and the compiler removes its zero update.
         frozen = jax.tree.map(jnp.zeros_like, state.params["clip"])
         updates, optimizer = self._optimizer.update({"clip": frozen, "zegot": grads}, state.optimizer, state.params)
@@ -116,7 +117,6 @@ class Trainer:
             "gradient_norm": optax.tree.norm(grads),
             "learning_rate": self.optimizer_settings.rate(state.step),
             "unconverged_plans": unconverged,
-            "stop": jax.lax.psum(stop.astype(jnp.int32), AXIS),
         }
         params = optax.apply_updates(state.params, updates)
         return TrainState(state.step + 1, params, optimizer, teacher, unconverged), metrics
@@ -127,6 +127,7 @@ class Trainer:
         classes: prompts.ClassInput,
         pixels: UInt8[Array, "B S S 3"],
         labels: Int[Array, "B S S"],
+        stop: Bool[Array, ""] | bool = False,
     ) -> tuple[Params, Params, Metrics]:
         """The global batch's gradients, the teacher for this step, and the metrics."""
         clip_params, params = state.params["clip"], state.params["zegot"]
@@ -157,7 +158,8 @@ class Trainer:
         zeros = jax.tree.map(jnp.zeros_like, (params["head"], text))
         (head_grads, text_grads), metrics = jax.lax.scan(add_part, zeros, parts)
         grads = text_pullback(text_grads)[0] | {"head": head_grads}
-        return jax.lax.psum(grads, AXIS), teacher, _combine(metrics)
+        grads, metrics = _exchange(grads, metrics | {"stop": jnp.full(self.accumulation_steps, stop)})
+        return grads, teacher, metrics
 
     def _embed_classes(self, clip_params: Params, params: Params, classes: prompts.ClassInput) -> Float[Array, "K N D"]:
         """Each device encodes its share of the classes. On COCO-Stuff the text tower outweighs the image tower."""
@@ -219,8 +221,11 @@ def _diagnostics(features: ImageFeatures, outputs: Outputs) -> Metrics:
     return metrics
 
 
-def _combine(parts: Metrics) -> Metrics:
-    """Over the parts of a device's batch, and over the devices."""
-    everywhere = jax.lax.all_gather(parts, AXIS)
+def _exchange(grads: Params, parts: Metrics) -> tuple[Params, Metrics]:
+    """Sums the gradients, and combines the metrics over the devices and the parts of their batches, in one message."""
+    own_row = jnp.arange(jax.lax.axis_size(AXIS))[:, None] == jax.lax.axis_index(AXIS)
+    rows = {name: jnp.where(own_row, values.astype(jnp.float32), 0) for name, values in parts.items()}
+    message, unravel = ravel_pytree((grads, rows))
+    grads, everywhere = unravel(jax.lax.psum(message, AXIS))
     rules: dict[str, Any] = {"marginal_error": jnp.max, "plan_entropy": jnp.mean, "prompt_similarity": jnp.mean}
-    return {name: rules.get(name, jnp.sum)(values) for name, values in everywhere.items()}
+    return grads, {name: rules.get(name, jnp.sum)(values) for name, values in everywhere.items()}
