@@ -82,7 +82,10 @@ def test_signals_save_and_exit_and_another_device_count_resumes(start, run, tmp_
     assert_close(tmp_path, run)
 
 
-def test_two_hosts_of_two_devices_stop_together_and_equal_one_device(start, tmp_path):
+def test_two_hosts_of_two_devices_stop_together_and_equal_one_device(start, tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+
     def two_hosts(status, second_before=""):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
@@ -106,7 +109,9 @@ def test_two_hosts_of_two_devices_stop_together_and_equal_one_device(start, tmp_
     assert "hIoU" in first
     assert "hIoU" not in second
     assert not (tmp_path / "second").exists()
+    assert not (tmp_path / "cache" / "zegot_jax").exists()
     helpers.finish(start(workdir=tmp_path / "alone", devices=1))
+    assert list((tmp_path / "cache" / "zegot_jax" / "compiled").iterdir())
     assert_close(tmp_path / "first", tmp_path / "alone")
 
 

@@ -33,7 +33,6 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="zegot", description=zegot_jax.__doc__)
     parser.add_argument("--version", action="version", version=f"zegot_jax {zegot_jax.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "zegot_jax", "compiled")
     for name, (add_arguments, run) in _COMMANDS.items():
         command = commands.add_parser(name, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
         add_arguments(command)
@@ -41,9 +40,10 @@ def _parser() -> argparse.ArgumentParser:
         if not name.startswith("benchmark"):  # those measure compile times
             command.add_argument(
                 "--compile-cache",
-                default=os.environ.get("JAX_COMPILATION_CACHE_DIR", str(cache)),
+                default=os.environ.get("JAX_COMPILATION_CACHE_DIR"),
                 metavar="DIR",
-                help='where compiled programs are kept for the next launch; "" for nowhere (default: %(default)s)',
+                help='where compiled programs are kept for the next launch; "" for nowhere '
+                "(default: ~/.cache/zegot_jax/compiled, or nowhere with several hosts)",
             )
     return parser
 
@@ -64,10 +64,18 @@ def _set_up(args: argparse.Namespace) -> None:
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # Orbax logs each failure that it also raises
     ours = logging.getLogger("zegot_jax")
     ours.setLevel(logging.INFO)
-    if getattr(args, "compile_cache", ""):
+    if hasattr(args, "compile_cache"):
         import jax
 
-        jax.config.update("jax_compilation_cache_dir", os.path.expanduser(args.compile_cache))
+        jax.config.update("jax_compilation_cache_dir", os.path.expanduser(_compile_cache(args)) or None)
+
+
+def _compile_cache(args: argparse.Namespace) -> str:
+    if args.compile_cache is not None:
+        return args.compile_cache
+    if getattr(args, "distributed", False) or getattr(args, "coordinator", None):
+        return ""  # only the first host writes the cache, and hosts can hang if it alone finds a program there
+    return str(Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "zegot_jax", "compiled"))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -131,6 +131,8 @@ def join_hosts(args: argparse.Namespace) -> None:
             return
         if None in explicit or not 0 <= args.process_id < args.num_processes:
             raise ZegotError("Give --coordinator, --num-processes N, and a --process-id from 0 to N - 1, all three.")
+    # Source paths and line numbers would go into the programs, and CPU hosts hang if their programs differ at all.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     try:
         jax.distributed.initialize(*explicit)
     except (ValueError, RuntimeError) as error:

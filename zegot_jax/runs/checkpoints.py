@@ -1,10 +1,12 @@
 """Orbax checkpoints: `checkpoints/<step>`, each a flat dictionary of arrays with a version and a checksum."""
 
+import functools
 import itertools
 import logging
 import shutil
+import sys
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -30,6 +32,19 @@ def _checkpointer() -> ocp.Checkpointer:
     return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(multiprocessing_options=alone), multiprocessing_options=alone)
 
 
+@functools.cache
+def _mute_late_writes() -> None:
+    """After one write has failed, TensorStore reports each of the others to an event loop that Orbax has closed."""
+    report = sys.unraisablehook
+
+    def report_others(event: Any) -> None:
+        trace = event.exc_traceback
+        if not (event.object is None and trace and trace.tb_frame.f_code.co_name == "call_soon_threadsafe"):
+            report(event)
+
+    sys.unraisablehook = report_others
+
+
 class Checkpoints:
     def __init__(self, workdir: Path) -> None:
         self.folder = workdir.absolute() / "checkpoints"
@@ -46,6 +61,7 @@ class Checkpoints:
         header = {"format_version": np.array(FORMAT_VERSION), "checksum": np.frombuffer(checksum(arrays), np.uint8)}
         try:
             self.folder.mkdir(exist_ok=True)
+            _mute_late_writes()
             _checkpointer().save(self.folder / str(step), arrays | header)
         except Exception as error:  # TensorStore reports a full disk as ValueError
             kept = f"The checkpoint of step {self.steps()[-1]} is whole. " if self.steps() else ""
