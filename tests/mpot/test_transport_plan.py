@@ -10,7 +10,7 @@ import scipy.special
 
 from zegot_jax import ZegotError
 from zegot_jax.benchmarks import problems
-from zegot_jax.mpot import implicit, newton, solver, transport_plan
+from zegot_jax.mpot import implicit, newton, transport_plan
 
 PIXELS = 48
 EPSILONS = (0.01, 0.05, 0.3, 1.0)
@@ -69,12 +69,11 @@ def test_a_plan_does_not_depend_on_the_rest_of_its_batch():
         np.testing.assert_allclose(transport_plan(scores[index]).plan, together.plan[index], atol=1e-7)
 
 
-def test_a_batch_of_many_chunks_equals_its_problems_one_by_one():
-    scores = problems.peaked_scores(523, 4, 1024)
-    assert scores.size > 2 * solver._CPU_CHUNK_ELEMENTS
+def test_a_batch_at_the_true_size_equals_the_reference():
+    scores = problems.peaked_scores(200, 4, 1024)
     weights = np.random.default_rng(0).standard_normal(scores.shape, np.float32)
     plans, gradients = plan_and_gradient(scores, weights, 0.05)
-    for index in (0, 261, 522):
+    for index in (0, 100, 199):
         np.testing.assert_allclose(plans[index], problems.reference_plan(scores[index], 0.05), atol=1e-8)
         np.testing.assert_allclose(
             gradients[index], problems.reference_gradient(scores[index], weights[index], 0.05), atol=1e-6

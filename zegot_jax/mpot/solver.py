@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,6 @@ from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.mpot import implicit, stock
 
 METHODS = ("implicit", "constant", "ott_implicit", "ott_unrolled", "ott_default")
-_CPU_CHUNK_ELEMENTS = 2**20
 
 
 class Transport(NamedTuple):
@@ -76,21 +74,8 @@ def _solve_batch(
     if method == "constant":
         scores, epsilon = jax.lax.stop_gradient((scores, epsilon))
     solve_many = jax.vmap(lambda problem: solve(problem, epsilon, tolerance, max_iterations))
-    plans, iterations = _in_chunks(solve_many, scores.reshape(-1, prompts, pixels))
+    plans, iterations = solve_many(scores.reshape(-1, prompts, pixels))
     plans = plans.reshape(scores.shape)
     fixed = jax.lax.stop_gradient(plans)
     error = jnp.abs(fixed.sum(-1) - 1 / prompts).sum(-1) + jnp.abs(fixed.sum(-2) - 1 / pixels).sum(-1)
     return Transport(plans, error, error < tolerance, iterations.reshape(batch))
-
-
-def _in_chunks(
-    solve: Callable[[Array], tuple[Array, Array]], problems: Float[Array, "count N M"]
-) -> tuple[Array, Array]:
-    """On a CPU a chunk stays in the last-level cache, yet is large enough for XLA to share among threads."""
-    count = len(problems)
-    chunks = min(count, math.ceil(problems.size / _CPU_CHUNK_ELEMENTS))
-    if chunks < 2 or jax.default_backend() != "cpu":
-        return solve(problems)
-    padded = jnp.pad(problems, ((0, -count % chunks), (0, 0), (0, 0)))
-    results = jax.lax.map(solve, padded.reshape(chunks, -1, *problems.shape[1:]))
-    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:])[:count], results)
