@@ -10,8 +10,8 @@ from zegot_jax.benchmarks.lowering import export_step
 from zegot_jax.clip.random_weights import vit_b16_config
 from zegot_jax.runs.config import overridden
 
-# Linear algebra and sharding marks. Anything else could be a call back to the host.
-ALLOWED_CALLS = re.compile(r"cu(solver|blas)_\w+|xla\.sdy\.\w+|Sharding|SPMD\w+")
+# Sharding marks. Anything else could be a call back to the host.
+ALLOWED_CALLS = re.compile(r"xla\.sdy\.\w+|Sharding|SPMD\w+")
 
 
 @pytest.fixture(autouse=True)

@@ -1,8 +1,9 @@
 """The N × N system that is left of a transport problem once the pixel potentials are eliminated."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from zegot_jax.mpot.elimination import solve_positive_definite
 
 
 def coupling(shares: Float[Array, "N M"]) -> Float[Array, "N N"]:
@@ -26,4 +27,4 @@ def solve_laplacian(
     rounding = jnp.finfo(weights.dtype).eps
     diagonal = degrees + ridge + 4 * rounding * (degrees.max() + 1e-2 / count)
     system = identity * diagonal - links + degrees.mean() / count
-    return jax.scipy.linalg.solve(system, right_side - right_side.mean(), assume_a="pos")
+    return solve_positive_definite(system, right_side - right_side.mean())
