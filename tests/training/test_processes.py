@@ -66,6 +66,7 @@ def test_a_run_killed_in_each_phase_and_during_a_save_ends_bit_for_bit_the_same(
     assert Checkpoints(tmp_path).steps()[-1] == 7
     assert list(tmp_path.glob("checkpoints/9.*"))
     assert "resumes from step 7" in helpers.finish(start())
+    assert not list(tmp_path.glob("checkpoints/*.*"))
     np.testing.assert_equal(Checkpoints(tmp_path).restore(), Checkpoints(run).restore())
     assert losses_in(tmp_path) == losses_in(run)
 
@@ -128,5 +129,7 @@ def test_a_failed_write_gives_a_clear_error_and_leaves_the_last_checkpoint_whole
     assert "Cannot write the checkpoint of step 9" in output
     assert "step 6 is whole" in output
     assert "Traceback" not in output
-    assert [path.name for path in (workdir / "checkpoints").iterdir()] == ["6"]
-    assert Checkpoints(workdir).restore().step == 6
+    assert Checkpoints(workdir).steps() == [6]
+    assert "resumes from step 6" in helpers.finish(start(workdir=workdir))
+    np.testing.assert_equal(Checkpoints(workdir).restore(), Checkpoints(run).restore())
+    assert not list(workdir.glob("checkpoints/*.*"))

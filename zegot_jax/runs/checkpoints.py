@@ -70,6 +70,7 @@ class Checkpoints:
                 "If the disk is full, free some space; then run the same command to resume."
             ) from error
         finally:
+            # After a failure, a write still in flight can make its folder again. The next save then removes it.
             for unfinished in self.folder.glob("*.orbax-checkpoint-tmp*"):
                 shutil.rmtree(unfinished, ignore_errors=True)
         for old in self.steps()[:-keep]:
