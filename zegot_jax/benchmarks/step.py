@@ -1,14 +1,13 @@
-"""The step benchmark: runs each side in a fresh process, so that each has its own peak memory."""
+"""The step benchmark: the sides take turns, each in a fresh process so that it has its own peak memory."""
 
+import contextlib
 import dataclasses
-import importlib
-import multiprocessing
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
-from zegot_jax.benchmarks import lowering, timing
+from zegot_jax.benchmarks import lowering, side, timing
 from zegot_jax.benchmarks.workload import Workload
 from zegot_jax.clip.random_weights import vit_b16_config
 from zegot_jax.runs.config import load_config
@@ -18,28 +17,37 @@ __all__ = ["Workload", "estimate_memory", "run"]
 _ROWS = ("image tower", "text tower", "scores, MPOT and decoder", "loss", "training step", "batch inference")
 
 
-def _measure(side: str, workload: Workload) -> dict[str, Any]:
-    return importlib.import_module(f"zegot_jax.benchmarks.step_{side}").measure(workload)
+def _measure(libraries: Sequence[str], workload: Workload) -> dict[str, dict[str, Any]]:
+    with contextlib.ExitStack() as stack:
+        processes, works = {}, {}
+        for library in libraries:
+            # Or transformers would load PyTorch into our side's memory.
+            os.environ["USE_TORCH"] = "1" if library == "torch" else "0"
+            processes[library] = stack.enter_context(side.fresh_process())
+            works[library] = processes[library].submit(side.prepare, library, workload).result()
 
+        def clock(library: str, name: str) -> float:
+            return processes[library].submit(side.clock, name).result()
 
-def _in_fresh_process(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+        turns = [(library, name) for name in works["jax"] for library in libraries if name in works[library]]
+        times = timing.take_turns({turn: functools.partial(clock, *turn) for turn in turns}, workload.repeats, 1.0)
+        return {
+            library: process.submit(side.report, {name: times[library, name] for name in works[library]}).result()
+            for library, process in processes.items()
+        }
 
 
 def run(workloads: Sequence[Workload], with_torch: bool, show: Callable[[str], None]) -> dict[str, Any]:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leaves the GPU's memory to the peer
-    machine = _in_fresh_process(timing.machine)  # this process must not claim the accelerator
+    with side.fresh_process() as process:  # this process must not claim the accelerator
+        machine = process.submit(timing.machine).result()
     show(timing.describe(machine))
     if with_torch and not timing.installed("torch"):
         show("PyTorch: skipped: install the `benchmark` extra")
     results = []
     for workload in workloads:
-        os.environ["USE_TORCH"] = "0"  # or transformers would load PyTorch into our side's memory
-        ours, peer = _in_fresh_process(_measure, "jax", workload), None
-        if with_torch and timing.installed("torch"):
-            os.environ["USE_TORCH"] = "1"
-            peer = _in_fresh_process(_measure, "torch", workload)
+        found = _measure(["jax", "torch"] if with_torch and timing.installed("torch") else ["jax"], workload)
+        ours, peer = found["jax"], found.get("torch")
         show(_format(workload, ours, peer or {}))
         results.append({**dataclasses.asdict(workload), "jax": ours, "torch": peer})
     return {"format_version": timing.FORMAT_VERSION, "machine": machine, "results": results}
@@ -73,9 +81,9 @@ def _format(workload: Workload, ours: Mapping[str, Any], peer: Mapping[str, Any]
         timing.table(rows),
         f"Matmul ceiling: {ours['ceiling_gflops']:.0f} GFLOP/s. Compiling: {ours['compile_seconds']:.0f} s.",
     ]
-    for side, result in (("Ours", ours), (f"PyTorch on {peer.get('device')}", peer)):
+    for label, result in (("Ours", ours), (f"PyTorch on {peer.get('device')}", peer)):
         if result:
             lines.append(
-                f"{side}: peak memory {result['peak_megabytes']:.0f} MB, first loss {result['first_loss']:.4f}."
+                f"{label}: peak memory {result['peak_megabytes']:.0f} MB, first loss {result['first_loss']:.4f}."
             )
     return "\n".join(lines)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from zegot_jax.benchmarks import timing
+from zegot_jax.benchmarks.side import Side, Times
 from zegot_jax.benchmarks.workload import Setup, Workload
 from zegot_jax.clip.model import Clip
 from zegot_jax.inference.predictor import Predictor
@@ -19,7 +20,7 @@ from zegot_jax.training import devices, losses
 _CEILING_SIDE = 2048
 
 
-def measure(workload: Workload) -> dict[str, Any]:
+def prepare(workload: Workload) -> Side:
     setup = workload.set_up()
     step = _training_step(setup)
     start = time.perf_counter()
@@ -33,15 +34,18 @@ def measure(workload: Workload) -> dict[str, Any]:
     side = _CEILING_SIDE * (1 if jax.default_backend() == "cpu" else 4)
     matrix = jnp.ones((side, side), setup.trainer.model.clip.precision)
     others = {"batch inference": _inference(setup, workload), "matmul": lambda: jnp.matmul(matrix, matrix)}
-    times = timing.measure({"training step": step, **parts, **others}, workload.repeats, 1.0)
-    return {
-        "ceiling_gflops": 2 * side**3 / times.pop("matmul")["median_ms"] / 1e6,
-        **times,
-        "flops": flops,
-        "compile_seconds": first_seconds - times["training step"]["median_ms"] / 1000,
-        "first_loss": float(loss),
-        "peak_megabytes": peak,
-    }
+
+    def report(times: Times) -> dict[str, Any]:
+        return {
+            "ceiling_gflops": 2 * side**3 / times["matmul"]["median_ms"] / 1e6,
+            **{name: value for name, value in times.items() if name != "matmul"},
+            "flops": flops,
+            "compile_seconds": first_seconds - times["training step"]["median_ms"] / 1000,
+            "first_loss": float(loss),
+            "peak_megabytes": peak,
+        }
+
+    return Side({"training step": step, **parts, **others}, report)
 
 
 def _training_step(setup: Setup) -> timing.Work:

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 
 from zegot_jax.benchmarks import timing
+from zegot_jax.benchmarks.side import Side, Times
 from zegot_jax.benchmarks.torch_sinkhorn import finished, peer_device
 from zegot_jax.benchmarks.torch_zegot import TorchZegOT
 from zegot_jax.benchmarks.workload import Workload
 
 
-def measure(workload: Workload) -> dict[str, Any]:
+def prepare(workload: Workload) -> Side:
     logging.getLogger("transformers").setLevel(logging.ERROR)  # it announces a good conversion as a warning
     setup, device = workload.set_up(), peer_device()
     peer = TorchZegOT(setup.trainer.model, setup.stored["params"], setup.trainer.classes, device)
@@ -36,6 +37,9 @@ def measure(workload: Workload) -> dict[str, Any]:
         "text tower": lambda: finished(peer.encode_text().sum().backward()),
         "batch inference": lambda: finished(peer.predict(pixels, text)),
     }
-    times = timing.measure(works, workload.repeats)
-    peak = torch.cuda.max_memory_allocated() / 1e6 if device == "cuda" else timing.peak_host_megabytes()
-    return {**times, "first_loss": losses[0], "peak_megabytes": peak, "device": device}
+
+    def report(times: Times) -> dict[str, Any]:
+        peak = torch.cuda.max_memory_allocated() / 1e6 if device == "cuda" else timing.peak_host_megabytes()
+        return {**times, "first_loss": losses[0], "peak_megabytes": peak, "device": device}
+
+    return Side(works, report)

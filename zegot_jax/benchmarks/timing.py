@@ -1,5 +1,6 @@
 """Clocks, memory gauges, and a description of the machine."""
 
+import functools
 import importlib.metadata
 import importlib.util
 import os
@@ -20,20 +21,29 @@ Name = TypeVar("Name")
 Work = Callable[[], Any]
 
 
-def measure(works: Mapping[Name, Work], rounds: int, seconds: float = 0.0) -> dict[Name, dict[str, float]]:
-    """Milliseconds for each work, which gets a warm-up call and then at least `rounds` calls and `seconds`.
+def clock(work: Work) -> float:
+    """Milliseconds for one call."""
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return 1000 * (time.perf_counter() - start)
 
-    The works take turns, so that a slow spell of a shared machine leaves their ratios alone.
+
+def measure(works: Mapping[Name, Work], rounds: int, seconds: float = 0.0) -> dict[Name, dict[str, float]]:
+    return take_turns({name: functools.partial(clock, work) for name, work in works.items()}, rounds, seconds)
+
+
+def take_turns(clocks: Mapping[Name, Callable[[], float]], rounds: int, seconds: float) -> dict[Name, dict[str, float]]:
+    """Milliseconds from each clock, which gets a warm-up call and then at least `rounds` calls and `seconds`.
+
+    They take turns, so that a slow spell of a shared machine leaves their ratios alone.
     """
-    times: dict[Name, list[float]] = {name: [] for name in works}
-    for work in works.values():
-        jax.block_until_ready(work())
+    times: dict[Name, list[float]] = {name: [] for name in clocks}
+    for read in clocks.values():
+        read()
     for turn in range(1, rounds + 1):
-        for name, work in works.items():
+        for name, read in clocks.items():
             while len(times[name]) < turn or sum(times[name]) < 1000 * seconds * turn / rounds:
-                start = time.perf_counter()
-                jax.block_until_ready(work())
-                times[name].append(1000 * (time.perf_counter() - start))
+                times[name].append(read())
     quartiles = {name: np.percentile(values, [25, 50, 75]).tolist() for name, values in times.items()}
     return {name: {"median_ms": median, "spread_ms": high - low} for name, (low, median, high) in quartiles.items()}
 
