@@ -42,11 +42,13 @@ def run(workloads: Sequence[Workload], with_torch: bool, show: Callable[[str], N
     with side.fresh_process() as process:  # this process must not claim the accelerator
         machine = process.submit(timing.machine).result()
     show(timing.describe(machine))
+    libraries = ["jax", "torch"] if with_torch else ["jax"]
     if with_torch and not timing.installed("torch"):
         show("PyTorch: skipped: install the `benchmark` extra")
+        libraries.remove("torch")
     results = []
     for workload in workloads:
-        found = _measure(["jax", "torch"] if with_torch and timing.installed("torch") else ["jax"], workload)
+        found = _measure(libraries, workload)
         ours, peer = found["jax"], found.get("torch")
         show(_format(workload, ours, peer or {}))
         results.append({**dataclasses.asdict(workload), "jax": ours, "torch": peer})
