@@ -127,9 +127,8 @@ def test_a_failed_write_gives_a_clear_error_and_leaves_the_last_checkpoint_whole
     workdir = shutil.copytree(run, tmp_path / "run", ignore=shutil.ignore_patterns("9", "10"))
     output = helpers.finish(start(workdir=workdir, before=FILES_FILL_UP), 2)
     assert "Cannot write the checkpoint of step 9" in output
-    assert "step 6 is whole" in output
+    assert "File too large. The checkpoint of step 6 is whole" in output
     assert "Traceback" not in output
-    assert Checkpoints(workdir).steps() == [6]
+    assert [path.name for path in workdir.glob("checkpoints/*")] == ["6"]
     assert "resumes from step 6" in helpers.finish(start(workdir=workdir))
     np.testing.assert_equal(Checkpoints(workdir).restore(), Checkpoints(run).restore())
-    assert not list(workdir.glob("checkpoints/*.*"))

@@ -1,12 +1,12 @@
 """Orbax checkpoints: `checkpoints/<step>`, each a flat dictionary of arrays with a version and a checksum."""
 
-import functools
 import itertools
 import logging
+import os
+import re
 import shutil
-import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ import orbax.checkpoint as ocp
 
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import require_format
+from zegot_jax.runs.array_handler import PatientArrayHandler
 from zegot_jax.runs.arrays import Arrays, checksum
 
 FORMAT_VERSION = 1
@@ -29,20 +30,9 @@ def _checkpointer() -> ocp.Checkpointer:
     # The state is the same on every host, so one process handles it and waits for no other.
     me = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-    return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(multiprocessing_options=alone), multiprocessing_options=alone)
-
-
-@functools.cache
-def _mute_late_writes() -> None:
-    """After one write has failed, TensorStore reports each of the others to an event loop that Orbax has closed."""
-    report = sys.unraisablehook
-
-    def report_others(event: Any) -> None:
-        trace = event.exc_traceback
-        if not (event.object is None and trace and trace.tb_frame.f_code.co_name == "call_soon_threadsafe"):
-            report(event)
-
-    sys.unraisablehook = report_others
+    registry = ocp.type_handlers.create_type_handler_registry((np.ndarray, PatientArrayHandler()))
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone, type_handler_registry=registry)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
 class Checkpoints:
@@ -61,7 +51,6 @@ class Checkpoints:
         header = {"format_version": np.array(FORMAT_VERSION), "checksum": np.frombuffer(checksum(arrays), np.uint8)}
         try:
             self.folder.mkdir(exist_ok=True)
-            _mute_late_writes()
             _checkpointer().save(self.folder / str(step), arrays | header)
         except Exception as error:  # TensorStore reports a full disk as ValueError
             kept = f"The checkpoint of step {self.steps()[-1]} is whole. " if self.steps() else ""
@@ -70,7 +59,6 @@ class Checkpoints:
                 "If the disk is full, free some space; then run the same command to resume."
             ) from error
         finally:
-            # After a failure, a write still in flight can make its folder again. The next save then removes it.
             for unfinished in self.folder.glob("*.orbax-checkpoint-tmp*"):
                 shutil.rmtree(unfinished, ignore_errors=True)
         for old in self.steps()[:-keep]:
@@ -106,4 +94,6 @@ class Checkpoints:
 def _cause(error: BaseException) -> str:
     while error.__cause__:
         error = error.__cause__
+    if code := re.search(r"os_error_code='(\d+)'", str(error)):  # TensorStore names it last, after several long paths
+        return os.strerror(int(code[1]))
     return str(error).partition(" [")[0].partition("\n")[0][:300].rstrip(".") or type(error).__name__
