@@ -1,6 +1,7 @@
-"""A save or a restore that fails leaves nothing running."""
+"""Saving and restoring are quiet, and a failure leaves nothing running."""
 
 import asyncio
+import logging
 
 import numpy as np
 import pytest
@@ -36,3 +37,10 @@ def test_a_failure_is_raised_only_once_the_other_arrays_have_ended(operation, me
         operation(checkpoints)
     assert len(started) == len(ended) == 5  # with the version and the checksum
     assert [path.name for path in checkpoints.folder.iterdir()] == ["1"]
+
+
+def test_arrays_come_back_equal_with_no_warning(tmp_path, caplog):
+    caplog.set_level(logging.WARNING, "absl")  # the command line mutes it
+    Checkpoints(tmp_path).save(1, ARRAYS, keep=1)
+    np.testing.assert_equal(Checkpoints(tmp_path).restore(), (1, ARRAYS))
+    assert not [record.getMessage() for record in caplog.get_records("call") if record.levelno >= logging.WARNING]

@@ -30,7 +30,10 @@ def _checkpointer() -> ocp.Checkpointer:
     # The state is the same on every host, so one process handles it and waits for no other.
     me = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me})
-    registry = ocp.type_handlers.create_type_handler_registry((np.ndarray, PatientArrayHandler()))
+    registry = ocp.type_handlers.create_type_handler_registry(
+        (np.ndarray, PatientArrayHandler()),
+        (jax.Array, ocp.type_handlers.get_type_handler(jax.Array)),  # unused, but Orbax warns without it
+    )
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone, type_handler_registry=registry)
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
