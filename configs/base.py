@@ -33,8 +33,13 @@ def get_config() -> ConfigDict:
     data.workers = 0  # loader processes on each host; 0 uses one background thread
     data.sbd_root = ""  # voc: where SBD is, if not in or beside data.root
     data.background = True  # context: 60 classes with the background, or 59 with it ignored
+    data.format = "auto"  # custom: the export's format, for a folder that fits two
+    data.unlabelled = "background"  # custom: pixels under no shape are "background" or "void"
+    data.val_share = 0.2  # custom: the share of photos that go to val, if the export has no split
+    data.bands = ()  # custom: the red, green and blue bands of a multi-band TIFF, counted from 1
     data.void_value = -1  # custom: the mask value to ignore; -1 ignores 255 and 65535 unless they are classes
-    data.mask_values = ()  # custom: the mask value of each class, if not 0, 1, 2, ...
+    data.void_values = ()  # custom: further values to ignore, such as 0, 3, 200-255
+    data.mask_values = ()  # custom: each class's value, if not 0, 1, 2, ...; 1-150 is 150 classes, and 7|8 is one
     data.palette = ""  # custom: a file with a colour for each class; <root>/palette.txt if that exists
     data.mask_orientation = "auto"  # custom: masks of EXIF-rotated photos follow the "upright" or "stored" pixels
 

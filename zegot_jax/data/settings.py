@@ -18,7 +18,12 @@ class DataSettings:
     workers: int = 0
     sbd_root: str = ""
     background: bool = True
+    format: str = "auto"
+    unlabelled: str = "background"
+    val_share: float = 0.2
+    bands: tuple[int, ...] = ()
     void_value: int = -1
-    mask_values: tuple[int, ...] = ()
+    void_values: tuple[int | str, ...] = ()
+    mask_values: tuple[int | str, ...] = ()
     palette: str = ""
     mask_orientation: str = "auto"

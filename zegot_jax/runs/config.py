@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import runpy
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,7 +15,15 @@ from zegot_jax.errors import ZegotError, did_you_mean
 _PACKAGE = Path(__file__).parents[1]
 # The wheel carries the configs inside the package; a checkout has them beside it.
 _BUNDLED = _PACKAGE / "_configs" if (_PACKAGE / "_configs").is_dir() else _PACKAGE.parent / "configs"
-_ITEM_TYPES = {"data.unseen": str, "data.scale_range": float, "data.mask_values": int, "model.templates": str}
+_NUMBER_OR_RANGE = int | str
+_ITEM_TYPES = {
+    "data.unseen": str,
+    "data.scale_range": float,
+    "data.bands": int,
+    "data.mask_values": _NUMBER_OR_RANGE,
+    "data.void_values": _NUMBER_OR_RANGE,
+    "model.templates": str,
+}
 
 
 def load_config(source: str | os.PathLike[str]) -> ConfigDict:
@@ -74,6 +83,9 @@ def overridden(config: ConfigDict, changes: Mapping[str, Any]) -> ConfigDict:
 
 
 def _scalar(value: Any, kind: Any) -> Any:
+    if kind == _NUMBER_OR_RANGE:
+        is_range = isinstance(value, str) and re.fullmatch(r"-?\d+(\s*[-|]\s*-?\d+)+", value)
+        return value if is_range else _scalar(value, int)
     if isinstance(value, str) and kind is not str:
         return bool(("false", "true", "0", "1").index(value.lower()) % 2) if kind is bool else kind(value)
     if type(value) is kind or (kind is float and type(value) is int):
@@ -81,7 +93,7 @@ def _scalar(value: Any, kind: Any) -> Any:
     raise TypeError
 
 
-def _sequence(value: Any, kind: type) -> tuple[Any, ...]:
+def _sequence(value: Any, kind: Any) -> tuple[Any, ...]:
     if isinstance(value, str):
         text = value.strip()
         if text.startswith(("(", "[")):
