@@ -1,36 +1,41 @@
 """The TFDS builder that every data set is stored through, as ArrayRecord files and without TensorFlow."""
 
 import contextlib
+import functools
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tensorflow_datasets as tfds
 
+from zegot_jax.data import shards
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.pairs import Pair, check_pair
-from zegot_jax.data.sources.listing import Listing
+from zegot_jax.data.sources.listing import Listing, Sample
 from zegot_jax.errors import ZegotError, bullet_list
 from zegot_jax.progress import progress_bar
 from zegot_jax.threads import ordered_map
 
 FORMAT_VERSION = "1.0.0"
+Examples = Iterator[tuple[str, dict[str, Any]]]
 
 
-class ZegotSegmentation(tfds.core.GeneratorBasedBuilder):
+class ZegotSegmentation(tfds.core.dataset_builder.ShardBasedBuilder):
     """Stores one raw data set in `<data_dir>/zegot_segmentation/<name>/<version>`.
 
-    TFDS writes to a scratch folder and renames it when all is done, so a stopped build never looks finished.
+    It writes shard by shard, because TFDS's shuffler needs TensorFlow for a split over 1,000 MiB. TFDS writes to a
+    scratch folder and renames it when all is done, so a stopped build never looks finished.
     """
 
     VERSION = tfds.core.Version(FORMAT_VERSION)
 
     def __init__(self, listing: Listing, classes: ClassList, name: str, data_dir: Path) -> None:
         self._listing, self._classes = listing, classes
-        # Shuffling stays on: without it TFDS sorts a whole split in memory.
+        self._shards = {split: shards.into_shards(split, samples) for split, samples in listing.splits.items()}
+        self._pixels = {split: np.zeros(len(classes) + 1, np.int64) for split in listing.splits}
         super().__init__(config=tfds.core.BuilderConfig(name=name), data_dir=data_dir, file_format="array_record")
 
     def _info(self) -> tfds.core.DatasetInfo:
@@ -48,27 +53,34 @@ class ZegotSegmentation(tfds.core.GeneratorBasedBuilder):
             ),
         )
 
-    def _split_generators(self, dl_manager: Any) -> dict[str, Iterator[tuple[str, dict[str, Any]]]]:
-        self._pairs = self._checked_pairs()
-        return {split: self._generate_examples(split) for split in self._listing.splits}
+    def _example_writer(self) -> shards.ShardWriter:
+        return shards.ShardWriter(self.info.file_format)
 
-    def _generate_examples(self, split: str) -> Iterator[tuple[str, dict[str, Any]]]:
-        pixels = np.zeros(len(self._classes) + 1, np.int64)
-        for sample in self._listing.splits[split]:
+    def _download_and_prepare(self, dl_manager: Any, download_config: Any = None) -> None:
+        with contextlib.closing(self._checked_pairs()) as self._pairs:
+            super()._download_and_prepare(dl_manager, download_config)
+        self.info.metadata["pixels"] = {split: counts.tolist() for split, counts in self._pixels.items()}
+        if self._listing.check_totals:
+            void, *classes = np.sum(list(self._pixels.values()), axis=0).tolist()
+            self._listing.check_totals(classes, void)
+
+    def _shard_iterators_per_split(self, dl_manager: Any) -> dict[str, list[Callable[[], Examples]]]:
+        return {
+            split: [functools.partial(self._examples, split, shard) for shard in of_split]
+            for split, of_split in self._shards.items()
+        }
+
+    def _examples(self, split: str, shard: Sequence[Sample]) -> Examples:
+        for sample in shard:
             pair = next(self._pairs)
-            pixels += pair.pixel_counts
-            yield sample.id, {"id": sample.id, "photo": pair.photo, "labels": pair.labels}
-        totals = self.info.metadata["pixels"]
-        totals[split] = pixels.tolist()
-        if len(totals) == len(self._listing.splits):
-            self._pairs.close()
-            if self._listing.check_totals:
-                void, *classes = np.sum(list(totals.values()), axis=0).tolist()
-                self._listing.check_totals(classes, void)
+            self._pixels[split] += pair.pixel_counts
+            example = {"id": sample.id, "photo": pair.photo, "labels": pair.labels}
+            yield sample.id, example
+            example.clear()  # it has been written, but TFDS holds on to a shard's examples to count them
 
-    def _checked_pairs(self) -> Any:
+    def _checked_pairs(self) -> Generator[Pair, None, None]:
         """Yields the pairs of all splits. After the first fault it only checks on, to report every fault at once."""
-        samples = [sample for split in self._listing.splits.values() for sample in split]
+        samples = [sample for split in self._shards.values() for shard in split for sample in shard]
         problems = list(self._listing.problems)
         checked = ordered_map(
             lambda sample: check_pair(sample, len(self._classes), self._listing.orientation),
@@ -82,7 +94,9 @@ class ZegotSegmentation(tfds.core.GeneratorBasedBuilder):
                     problems += result
                 elif not problems:
                     yield result
-        raise ZegotError(f"Nothing was prepared, because of {len(problems)} bad file(s):{bullet_list(problems)}")
+        raise ZegotError(
+            f"Nothing was prepared, because of {len(problems)} bad file(s):{bullet_list(sorted(problems))}"
+        )
 
 
 def build(listing: Listing, classes: ClassList, name: str, data_dir: Path) -> None:
@@ -91,6 +105,11 @@ def build(listing: Listing, classes: ClassList, name: str, data_dir: Path) -> No
     try:
         with contextlib.redirect_stdout(io.StringIO()):  # TFDS prints about downloads, and there are none
             builder.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
+    except OSError as error:
+        raise ZegotError(
+            f"Cannot write the prepared data in {data_dir}: {error.strerror or error}. It takes about as much space as "
+            "the photos. Free some, or choose another disk with --config.data.tfds_dir; nothing was kept."
+        ) from error
     finally:
         tfds.enable_progress_bar()
 
