@@ -1,4 +1,7 @@
-"""Every setting, with the paper's value where it gives one. The other configs start from this one."""
+"""Every setting, with the paper's value where it gives one. The other configs start from this one.
+
+A stored run takes these values for the keys that it lacks, so they never change; `recipe.py` holds the better ones.
+"""
 
 from ml_collections import ConfigDict
 
@@ -14,6 +17,7 @@ def get_config() -> ConfigDict:
     config.checkpoint_every = 1000
     config.keep_checkpoints = 3
     config.eval_every = 0  # 0 evaluates only at the end
+    config.baseline_photos = 400  # validation photos on which the untrained model is scored too; 0 for none
     config.init_from = ""  # a run or an export whose trained weights this run starts from
     config.profile_steps = 0  # trace this many steps into <workdir>/profile
 
@@ -48,14 +52,18 @@ def get_config() -> ConfigDict:
     model.num_prompts = 4  # N
     model.context_length = 8
     model.templates = ()  # sentences with {} for the class name; built-in ones if empty
-    model.alignment = "identity"  # Q starts as [0; I] ("identity") or "random", or there is "none"
+    model.alignment = "identity"  # Q starts as [0; I] ("identity"), "random" or "small" (OTSeg's); or "none"
     model.readout = "plain"  # of the image tower's last block: "plain", "maskclip" or "clearclip"
     model.all_layer_scores = True  # False gives MPOT and the decoder the last layer only
     model.matching = "sinkhorn"  # or "none", "bipartite", "attention"
-    model.logit_scale = 1.0  # multiplies the MPOT branch
-    model.decoder = "fpn"  # or "shared", which serves any class list, or "none"
-    model.decoder_width = 256
+    model.logit_scale = 1.0  # multiplies the MPOT branch; 0 takes CLIP's own scale, divided by N
+    model.centred = False  # True sets each pixel's mean logit in the MPOT branch to the log odds of a guess
+    model.decoder = "fpn"  # "shared" and "attention" (OTSeg's) serve any class list; or "none"
+    model.decoder_width = 256  # of "fpn" and "shared"
     model.decoder_weight = 0.2  # λ, the decoder's share of a prediction
+    model.visual_prompts = 0  # learnt tokens at each block of the image tower
+    model.dropout = 0.0  # on the visual prompts and in the "attention" decoder
+    model.stochastic_depth = 0.0  # with visual prompts: how often a branch of the tower's last block is dropped
 
     config.mpot = mpot = ConfigDict()
     mpot.layers = 5  # counted from the last
@@ -70,12 +78,14 @@ def get_config() -> ConfigDict:
     training.seen_only_until = 0.2  # as a share of total_steps
     training.teacher = "frozen"  # pseudo-labels come from the weights at seen_only_until, or always the "live" ones
     training.frozen_until = 0.5
+    training.pseudo_labels = "mpot"  # from the MPOT branch, or from the "mixed" prediction of a live teacher
     training.seen_penalty = 0.1  # inductive: taken off the seen classes' sigmoid scores at test time
 
     config.loss = loss = ConfigDict()
     loss.cross_entropy = 1.0
     loss.focal = 20.0
     loss.dice = 1.0
+    loss.form = "zegot"  # or "otseg", with its focal and dice terms
 
     config.optimizer = optimizer = ConfigDict()
     optimizer.learning_rate = 2e-4
@@ -84,4 +94,7 @@ def get_config() -> ConfigDict:
     optimizer.decay_power = 0.9
     optimizer.weight_decay = 0.01
     optimizer.decoder_rate_factor = 1.0  # not in the paper: the decoder's learning rate over that of the rest
+    optimizer.alignment_rate_factor = 1.0  # the same for Q
+    optimizer.alignment_pull = 0.0  # weight decay on Q towards its start
+    optimizer.restart_at = 0.0  # the share of total_steps at which the schedule begins again; 0 for never
     return config.lock()

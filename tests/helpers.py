@@ -12,9 +12,9 @@ from transformers import CLIPConfig
 from transformers.models.clip.modeling_flax_clip import FlaxCLIPModule
 
 from zegot_jax import load_config
-from zegot_jax.clip import miniature
 from zegot_jax.clip.loading import read_tokenizer
 from zegot_jax.clip.random_weights import random_clip
+from zegot_jax.miniature import architecture
 from zegot_jax.runs.config import overridden
 
 ROOT = Path(__file__).parents[1]
@@ -33,7 +33,7 @@ def write_clip(folder, seed=0, width=32, heads=2, patch=8):
         projection_dim=24,
     )
     folder.mkdir(exist_ok=True)
-    miniature.write_model(FlaxCLIPModule(config), random_clip(config, tokenizer, seed).params, folder)
+    architecture.write_model(FlaxCLIPModule(config), random_clip(config, tokenizer, seed).params, folder)
     for name in ("vocab.json", "merges.txt", "tokenizer_config.json"):
         shutil.copy(MINI / name, folder)
     return folder

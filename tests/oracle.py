@@ -122,6 +122,10 @@ def forward(clip, params, names, image, mpot_layers, epsilon=0.05, logit_scale=1
     return resize(np.stack(aligned, -1), *image.shape[:2]), resize(decoded, *image.shape[:2])
 
 
+def centred(logits, active):
+    return logits - logits[..., active].mean(-1, keepdims=True) - math.log(len(active) - 1)
+
+
 def loss(logits, labels, active):
     """L_seg for lists of logits [H, W, K] and labels [H, W]; `active` lists the classes that count."""
     entropies, focals, dices = [], [], []

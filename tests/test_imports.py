@@ -15,15 +15,18 @@ ORDER = [
     "data",
     "model",
     "runs",
+    "figures",
     "inference",
     "training",
-    "figures",
+    "jobs",
+    "miniature",
+    "studies",
     "benchmarks",
     "cli",
 ]
 OWNERS = {
     "ott": ["mpot/"],
-    "transformers": ["clip/"],
+    "transformers": ["clip/", "miniature/"],
     "tensorflow_datasets": ["data/"],
     "grain": ["data/"],
     "orbax": ["runs/"],
@@ -31,8 +34,8 @@ OWNERS = {
     "torch": ["benchmarks/", "clip/weights.py"],
     "ot": ["benchmarks/"],
     "argparse": ["cli/"],
-    "absl": ["cli/"],
-    "ml_collections": ["runs/", "training/", "benchmarks/", "cli/"],
+    "absl": ["jobs/"],
+    "ml_collections": ["runs/", "training/", "jobs/", "studies/", "benchmarks/", "cli/"],
     "tensorflow": [],
 }
 SOURCES = {path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
@@ -67,3 +70,9 @@ def test_each_library_stays_in_its_package():
 def test_pmap_is_in_one_file():
     users = {file for file, tree in SOURCES.items() for node in ast.walk(tree) if getattr(node, "attr", "") == "pmap"}
     assert users == {"training/devices.py"}
+
+
+def test_no_private_name_is_imported():
+    """The linter checks attributes, but not imports within one package."""
+    private = [(file, name) for file, name in imports() if name[0] == "zegot_jax" and name[-1].startswith("_")]
+    assert private == []

@@ -7,12 +7,20 @@ from zegot_jax.errors import ZegotError
 
 if TYPE_CHECKING:
     from zegot_jax.inference.segmenter import Segmentation, Segmenter
+    from zegot_jax.jobs.evaluation import evaluate
+    from zegot_jax.jobs.training import train
     from zegot_jax.runs.config import load_config
 
-__version__ = "0.1.0"
-__all__ = ["Segmentation", "Segmenter", "ZegotError", "load_config"]
+__version__ = "0.2.0"
+__all__ = ["Segmentation", "Segmenter", "ZegotError", "evaluate", "load_config", "train"]
 
-_LAZY = {"Segmentation": "inference.segmenter", "Segmenter": "inference.segmenter", "load_config": "runs.config"}
+_LAZY = {
+    "Segmentation": "inference.segmenter",
+    "Segmenter": "inference.segmenter",
+    "evaluate": "jobs.evaluation",
+    "load_config": "runs.config",
+    "train": "jobs.training",
+}
 
 
 def __getattr__(name: str) -> Any:

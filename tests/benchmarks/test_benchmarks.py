@@ -6,27 +6,27 @@ import pytest
 
 from tests import helpers
 from zegot_jax.benchmarks import timing
-from zegot_jax.benchmarks.solvers import SOLVERS
-from zegot_jax.benchmarks.workload import Workload
+from zegot_jax.benchmarks.sinkhorn.solvers import SOLVERS
+from zegot_jax.benchmarks.step.workload import Workload
 from zegot_jax.runs.arrays import to_arrays
 from zegot_jax.training import devices
 
 
 def test_the_pytorch_peer_has_our_logits_loss_and_gradients(clip_folder):
     torch = pytest.importorskip("torch")
-    from zegot_jax.benchmarks.torch_zegot import TorchZegOT
+    from zegot_jax.benchmarks.step.torch_zegot import TorchZegOT
 
     _, trainer, stored, batch = Workload(str(clip_folder), 20, 64, 2, 1).set_up()
     rng = np.random.default_rng(0)
-    params = jax.tree.map(lambda p: p + np.float32(0.01) * rng.standard_normal(p.shape, np.float32), stored["params"])
+    params = jax.tree.map(lambda p: p + np.float32(0.01) * rng.standard_normal(p.shape, np.float32), stored.params)
     peer = TorchZegOT(trainer.model, params, trainer.classes, "cpu", tolerance=0.0, iterations=400)
     pixels, labels = map(torch.tensor, batch)
     loss = peer.loss(pixels, labels)
     loss.backward()
 
-    state, classes = devices.replicate((trainer.state_from(stored | {"params": params}), trainer.class_input(2)))
+    state, frozen = devices.replicate((stored._replace(params=params), trainer.frozen(stored, 2)))
     gradients, _, metrics = devices.unreplicate(
-        jax.pmap(trainer.gradients, devices.AXIS)(state, classes, *devices.split(batch))
+        jax.pmap(trainer.gradients, devices.AXIS)(state, frozen, *devices.split(batch))
     )
     assert metrics["loss"] == pytest.approx(loss.item(), rel=1e-5)
     for name, gradient in to_arrays(gradients).items():

@@ -11,7 +11,7 @@ from PIL import Image
 from tests import helpers
 from zegot_jax import Segmenter, ZegotError
 from zegot_jax.clip.loading import load_clip
-from zegot_jax.training import ablation
+from zegot_jax.studies import ablation
 
 
 @pytest.fixture
@@ -103,7 +103,7 @@ def test_an_export_stands_alone(zegot, copy, segmenter, tmp_path):
     np.testing.assert_array_equal(theirs.probabilities, ours.probabilities)
 
     stored = json.loads((export / "config.json").read_text())
-    (export / "config.json").write_text(json.dumps(stored | {"format_version": 2}))
+    (export / "config.json").write_text(json.dumps(stored | {"format_version": 99}))
     with pytest.raises(ZegotError, match="Upgrade"):
         Segmenter.load(export)
     (export / "config.json").write_text(json.dumps(stored))
@@ -176,7 +176,7 @@ def test_ablate_shares_runs_resumes_and_tabulates(zegot, settings, run, tmp_path
     command = ["ablate", "--config", "custom", *helpers.flags(settings), "--variants", tmp_path / "list.json"]
     command += ["--seeds", 0, 1, "--workdir", tmp_path]
     trained, real = [], ablation.train
-    monkeypatch.setattr(ablation, "train", lambda config, folder: (trained.append(folder), real(config, folder)))
+    monkeypatch.setattr(ablation, "train", lambda config, folder, **_: (trained.append(folder), real(config, folder)))
     (status, output), (_, again) = zegot(*command), zegot(*command)
     assert status == 0
     assert trained == [tmp_path / "base" / "seed_1"]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 
-from zegot_jax.benchmarks import problems
+from zegot_jax.benchmarks.sinkhorn import problems
 from zegot_jax.mpot.assignment import assignment_plan
 
 

@@ -9,7 +9,7 @@ import pytest
 import scipy.special
 
 from zegot_jax import ZegotError
-from zegot_jax.benchmarks import problems
+from zegot_jax.benchmarks.sinkhorn import problems
 from zegot_jax.mpot import implicit, newton, transport_plan
 
 PIXELS = 48

@@ -7,7 +7,7 @@ from zegot_jax.data.settings import DataSettings
 from zegot_jax.model.settings import ModelSettings
 from zegot_jax.runs.config import overridden
 from zegot_jax.runs.settings import check_config, data_settings, model_settings
-from zegot_jax.training.variants import LISTS
+from zegot_jax.studies.variants import LISTS
 
 
 @pytest.mark.parametrize(
@@ -15,7 +15,7 @@ from zegot_jax.training.variants import LISTS
     [("voc", 20_000, 512, "live"), ("context", 40_000, 480, "frozen"), ("coco_stuff", 80_000, 512, "frozen")],
 )
 def test_the_papers_settings(name, steps, crop, teacher):
-    config = load_config(name)
+    config = load_config(f"{name}:literal")
     assert (config.total_steps, config.batch_size, config.data.crop_size, config.training.teacher) == (
         steps,
         16,

@@ -6,7 +6,7 @@ import jax
 import pytest
 
 from zegot_jax import load_config
-from zegot_jax.benchmarks.lowering import export_step
+from zegot_jax.benchmarks.compilers.programs import export_step
 from zegot_jax.clip.random_weights import vit_b16_config
 from zegot_jax.runs.config import overridden
 

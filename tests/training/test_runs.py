@@ -164,7 +164,7 @@ def test_other_settings_train_and_load(config, tmp_path, changes, protocol):
     assert any(tmp_path.glob("profile/**/*.xplane.pb")) == ("profile_steps" in changes)
     photo = helpers.noise(40, 50)
     np.testing.assert_array_equal(
-        Segmenter.load(tmp_path).predict(photo)[0].labels, finished.segmenter.predict(photo)[0].labels
+        Segmenter.load(tmp_path).predict(photo)[0].labels, Segmenter(finished.pipeline).predict(photo)[0].labels
     )
 
 

@@ -10,7 +10,6 @@ import pytest
 
 from tests import helpers, oracle
 from zegot_jax.data.classes import HIDDEN, VOID, ClassList
-from zegot_jax.model.zegot import initial_key
 from zegot_jax.runs.arrays import to_arrays
 from zegot_jax.runs.config import overridden
 from zegot_jax.training import devices, losses
@@ -37,17 +36,16 @@ def shaken(params, seed):
 class Stepper:
     def __init__(self, config, clip, count):
         self.trainer, self.count = Trainer.of(config, clip, CLASSES), count
-        self.initial = jax.device_get(jax.jit(self.trainer.initial)(initial_key(0)))
-        self.start = self.initial | {"params": shaken(self.initial["params"], 0)}
+        self.initial = self.trainer.initial()
+        self.start = self.initial._replace(params=shaken(self.initial.params, 0))
+        self.frozen = self.trainer.frozen(self.initial, count)
         self.step = devices.parallel(self.trainer.step)
 
-    def __call__(self, stored, index=None, labels=LABELS):
-        stored = stored if index is None else stored | {"step": np.int32(index)}
-        shared = (self.trainer.state_from(stored), self.trainer.class_input(self.count))
-        state, classes = jax.tree.map(lambda x: np.stack([x] * self.count), shared)
+    def __call__(self, state, index=None, labels=LABELS):
+        state = state if index is None else state._replace(step=np.int32(index))
+        state = jax.tree.map(lambda x: np.stack([x] * self.count), state)
         batch = [x.reshape(self.count, -1, *x.shape[1:]) for x in (PIXELS, labels)]
-        self.state, metrics = devices.unreplicate(self.step(state, classes, *batch, np.zeros(self.count, bool)))
-        return self.trainer.stored_form(self.state), metrics
+        return devices.unreplicate(self.step(state, self.frozen, *batch, np.zeros(self.count, bool)))
 
 
 @pytest.fixture(scope="module")
@@ -56,21 +54,22 @@ def one(config, clip):
 
 
 def expected_loss(clip, params, teacher, labels=LABELS):
-    forward = functools.partial(oracle.forward, clip, names=CLASSES.texts, mpot_layers=2)
+    forward = functools.partial(oracle.forward, clip, names=CLASSES.texts, mpot_layers=2, logit_scale=100 / 4)
     aligned, decoded = zip(*(forward(params, image=image) for image in PIXELS), strict=True)
     if teacher is not None:
         guesses = [UNSEEN[forward(teacher, image=image)[0][..., UNSEEN].argmax(-1)] for image in PIXELS]
         labels = np.where(labels == HIDDEN, guesses, labels)
     active = SEEN if teacher is None else list(range(5))
+    aligned = [oracle.centred(logits, active) for logits in aligned]
     return oracle.loss(aligned, labels, active) + oracle.loss(decoded, labels, active)
 
 
 def test_the_loss_of_each_phase_equals_numpy(one, clip):
-    teacher, student = one.start["params"], shaken(one.start["params"], 1)
+    teacher, student = one.start.params, shaken(one.start.params, 1)
     assert one(one.start, 1)[1]["loss"] == pytest.approx(expected_loss(clip, teacher, None), rel=2e-5)
     frozen, metrics = one(one.start, 2)
     assert metrics["loss"] == pytest.approx(expected_loss(clip, teacher, teacher), rel=2e-5)
-    later = frozen | {"params": student}
+    later = frozen._replace(params=student)
     with_frozen, with_live = expected_loss(clip, student, teacher), expected_loss(clip, student, student)
     assert abs(with_frozen - with_live) > 1e-3 * with_live
     assert one(later, 5)[1]["loss"] == pytest.approx(with_frozen, rel=2e-5)
@@ -78,7 +77,7 @@ def test_the_loss_of_each_phase_equals_numpy(one, clip):
 
 
 def test_the_gradient_equals_finite_differences_of_numpy(one, clip):
-    gradient = jax.tree.map(lambda mu: mu / 0.1, one(one.start, 0)[0]["moments"]["mu"])
+    gradient = jax.tree.map(lambda mu: mu / 0.1, one(one.start, 0)[0].moments["mu"])
     for part in ("context", "alignment", "decoder"):
         direction = jax.tree.map_with_path(
             lambda path, leaf, part=part: leaf.astype(float) * (part in jax.tree_util.keystr(path)), gradient
@@ -86,7 +85,7 @@ def test_the_gradient_equals_finite_differences_of_numpy(one, clip):
         norm = float(optax.tree.norm(direction))
         ahead, behind = (
             expected_loss(
-                clip, jax.tree.map(lambda p, d, h=h, n=norm: p + h * d / n, one.start["params"], direction), None
+                clip, jax.tree.map(lambda p, d, h=h, n=norm: p + h * d / n, one.start.params, direction), None
             )
             for h in (1e-6, -1e-6)
         )
@@ -94,13 +93,13 @@ def test_the_gradient_equals_finite_differences_of_numpy(one, clip):
 
 
 def test_clip_keeps_every_bit_and_all_else_moves(one, clip):
-    stored = one.initial
+    stored, original = one.initial, jax.tree.map(np.array, clip.params)
     for _ in range(3):
         stored, _ = one(stored)
-    for name, array in to_arrays(one.state.params["clip"]).items():
-        assert array.tobytes() == to_arrays(clip.params)[name].tobytes()
-    before = to_arrays(one.initial["params"])
-    assert [name for name, array in to_arrays(stored["params"]).items() if (array == before[name]).all()] == []
+    for name, array in to_arrays(one.frozen.clip).items():
+        assert array.tobytes() == to_arrays(original)[name].tobytes()
+    before = to_arrays(one.initial.params)
+    assert [name for name, array in to_arrays(stored.params).items() if (array == before[name]).all()] == []
     assert {"context", "head.alignment.kernel", "head.decoder.pyramid.classifier.kernel"} < set(before)
 
 
@@ -117,6 +116,22 @@ def test_the_optimizer_freezes_clip_even_when_given_a_gradient_for_it():
     np.testing.assert_allclose(updates["zegot"]["decoder"]["bias"], -0.3, rtol=1e-4)
 
 
+def test_q_learns_slowly_and_decays_towards_its_start():
+    start = {"kernel": jnp.full((2, 2), 3.0), "bias": jnp.zeros(2)}
+    params = {"clip": {}, "zegot": {"alignment": jax.tree.map(lambda w: w + 1, start), "context": jnp.ones(2)}}
+    settings = OptimizerSettings(10, 0.1, 0.0, 0, 0.9, 0.0, alignment_rate_factor=0.5, alignment_pull=4.0)
+    optimizer = make_optimizer(settings, start)
+    updates = optimizer.update(jax.tree.map(jnp.ones_like, params), optimizer.init(params), params)[0]["zegot"]
+    for update in updates["alignment"].values():
+        np.testing.assert_allclose(update, -0.1 * 0.5 * (1 + 4), rtol=1e-4)
+    np.testing.assert_allclose(updates["context"], -0.1, rtol=1e-4)
+
+
+def test_the_schedule_can_begin_again():
+    rate = OptimizerSettings(200, 1.0, 0.0, 10, 1.0, 0.0, restart_at=0.5).rate
+    np.testing.assert_allclose([rate(step) for step in (0, 50, 99, 100, 150)], [0.1, 0.5, 0.01, 0.1, 0.5], rtol=1e-5)
+
+
 def test_the_learning_rate_warms_up_and_decays():
     rate = OptimizerSettings(20_000, 2e-4, 1e-6, 1500, 0.9, 0.01).rate
     expected = [2e-4 / 1500, 1.99e-4 * 0.5**0.9 + 1e-6, 1e-6]
@@ -130,9 +145,9 @@ def test_more_devices_and_accumulation_equal_the_plain_step(one, config, clip, c
         (expected, expected_metrics), (found, metrics) = one(one.start, index), other(one.start, index)
         for name, value in expected_metrics.items():
             assert metrics[name] == pytest.approx(value, rel=1e-4, abs=2e-6), name
-        for name, gradient in to_arrays(expected["moments"]["mu"]).items():
+        for name, gradient in to_arrays(expected.moments["mu"]).items():
             np.testing.assert_allclose(
-                to_arrays(found["moments"]["mu"])[name], gradient, atol=2e-4 * np.abs(gradient).max()
+                to_arrays(found.moments["mu"])[name], gradient, atol=2e-4 * np.abs(gradient).max()
             )
 
 

@@ -3,6 +3,7 @@
 import functools
 import importlib.metadata
 import importlib.util
+import multiprocessing
 import os
 import platform
 import re
@@ -10,6 +11,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,6 +21,10 @@ import numpy as np
 FORMAT_VERSION = 1
 Name = TypeVar("Name")
 Work = Callable[[], Any]
+
+
+def fresh_process() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
 def clock(work: Work) -> float:

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from zegot_jax.cli import options
-from zegot_jax.training.variants import LISTS, load_variants
+from zegot_jax.studies.variants import LISTS, load_variants
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +23,7 @@ def run(args: argparse.Namespace) -> None:
     options.join_hosts(args)
 
     from zegot_jax.runs import hosts
-    from zegot_jax.training.ablation import ablate
+    from zegot_jax.studies.ablation import ablate
 
     workdir = args.workdir or Path("runs", f"{config.name}_ablation")
     table = ablate(config, variants, args.seeds, workdir)

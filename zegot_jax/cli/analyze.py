@@ -28,9 +28,9 @@ def run(args: argparse.Namespace) -> None:
     """Draw a run's prompt maps, prompt t-SNE, alignment by layer, curves and IoU by class."""
     from zegot_jax.data.photos import read_photo
     from zegot_jax.figures import analysis
-    from zegot_jax.inference.inspection import inspect
     from zegot_jax.runs.logs import read_metrics
     from zegot_jax.runs.restore import load_run
+    from zegot_jax.studies.inspection import inspect
 
     loaded = load_run(args.workdir, options.run_changes(args))
     classes, output = loaded.record.classes, args.output or args.workdir / "analysis"

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from zegot_jax.cli import options
+from zegot_jax.errors import ZegotError
 from zegot_jax.files import write_json
 
 
@@ -38,7 +39,7 @@ def add_sinkhorn_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_sinkhorn(args: argparse.Namespace) -> None:
     """Time Sinkhorn values and gradients beside OTT, PyTorch and POT."""
-    from zegot_jax.benchmarks import sinkhorn
+    from zegot_jax.benchmarks.sinkhorn import benchmark as sinkhorn
     from zegot_jax.figures.benchmarks import draw_error_against_time
 
     base = sinkhorn.Case("", args.problems, args.prompts, args.pixels, args.epsilon)
@@ -55,19 +56,38 @@ def add_step_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--crop-size", type=options.positive, default=512)
     parser.add_argument("--images", type=options.positive, default=2, help="on the device in one step (default: 2)")
     parser.add_argument("--repeats", type=options.positive, default=3)
+    parser.add_argument("--precision", choices=("auto", "float32", "bfloat16"), default="auto", help="of the towers")
     parser.add_argument("--no-torch", action="store_true", help="leave out the PyTorch peer")
-    parser.add_argument(
-        "--estimate-memory", action="store_true", help="only compile the paper's configs, for their memory"
+    only = parser.add_mutually_exclusive_group()
+    only.add_argument(
+        "--compile-for",
+        choices=("a100", "t4", "tpu-v5e"),
+        help="only compile --config with that hardware's compiler, for its memory and kernel launches; needs no device",
     )
+    only.add_argument(
+        "--estimate-memory", action="store_true", help="only compile the paper's configs for this machine"
+    )
+    parser.add_argument("--config", nargs="+", help="with --compile-for: files or bundled names (default: voc)")
+    options.allow_overrides(parser)
     _add_json(parser)
 
 
 def run_step(args: argparse.Namespace) -> None:
     """Time the training step and batch inference at the true size, beside a PyTorch ZegOT."""
-    from zegot_jax.benchmarks import step
+    from zegot_jax.benchmarks.compilers import benchmark as compilers
+    from zegot_jax.benchmarks.step import benchmark as step
+    from zegot_jax.runs.config import load_config, overridden
 
-    workloads = [step.Workload(args.clip, count, args.crop_size, args.images, args.repeats) for count in args.classes]
-    report = step.estimate_memory(print) if args.estimate_memory else step.run(workloads, not args.no_torch, print)
+    if args.compile_for:
+        configs = [overridden(load_config(name), options.run_changes(args)) for name in args.config or ["voc"]]
+        report = compilers.run(args.compile_for, configs, print)
+    elif args.config or args.overrides:
+        raise ZegotError("--config and its keys are for --compile-for. See zegot benchmark-step --help.")
+    elif args.estimate_memory:
+        report = compilers.estimate_memory(print)
+    else:
+        sizes = (args.crop_size, args.images, args.repeats, args.precision)
+        report = step.run([step.Workload(args.clip, count, *sizes) for count in args.classes], not args.no_torch, print)
     if args.json:
         write_json(args.json, report)
 

@@ -55,7 +55,11 @@ def allow_overrides(parser: argparse.ArgumentParser) -> None:
 
 
 def add_config(parser: argparse.ArgumentParser, required: bool = True) -> None:
-    parser.add_argument("--config", required=required, help="a file, or demo, voc, context, coco_stuff or custom")
+    parser.add_argument(
+        "--config",
+        required=required,
+        help="a file, or a bundled name such as demo, voc or custom; NAME:literal is a variant",
+    )
     allow_overrides(parser)
 
 
@@ -123,22 +127,15 @@ def add_hosts(parser: argparse.ArgumentParser) -> None:
 
 
 def join_hosts(args: argparse.Namespace) -> None:
-    import jax
-
     explicit = [args.coordinator, args.num_processes, args.process_id]
     if not args.distributed:
         if explicit == [None] * 3:
             return
         if None in explicit or not 0 <= args.process_id < args.num_processes:
             raise ZegotError("Give --coordinator, --num-processes N, and a --process-id from 0 to N - 1, all three.")
-    # Source paths and line numbers would go into the programs, and CPU hosts hang if their programs differ at all.
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    try:
-        jax.distributed.initialize(*explicit)
-    except (ValueError, RuntimeError) as error:
-        raise ZegotError(
-            f"Cannot join the other hosts: {error} Outside Slurm and TPU pods, give --coordinator, --num-processes "
-            "and --process-id."
-        ) from error
-    if jax.process_index():
-        logging.getLogger("zegot_jax").setLevel(logging.ERROR)
+
+    from zegot_jax.runs import hosts, joining
+
+    joining.join(*explicit)
+    for handler in logging.root.handlers:
+        handler.addFilter(lambda record: record.levelno >= logging.ERROR or hosts.is_first())

@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
         if isinstance(result, ZegotError):
             return str(result)
         # Decoding again is cheap, and it keeps large photos out of the queues.
-        writer.write(place, read_photo(photo), result)
+        writer.write(place, read_photo(photo), result.labels, result.classes)
         return None
 
     outcomes = ordered_map(write, zip(photos, places, results, strict=True), threads=min(4, os.cpu_count() or 1))

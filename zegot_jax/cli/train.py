@@ -5,8 +5,6 @@ from pathlib import Path
 
 from zegot_jax.cli import options
 
-_SAMPLES = 8
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config(parser)
@@ -19,17 +17,14 @@ def run(args: argparse.Namespace) -> None:
     config = options.config_of(args)
     options.join_hosts(args)
 
-    from zegot_jax.figures.samples import draw_samples
-    from zegot_jax.inference.evaluation import segment_examples
     from zegot_jax.inference.metrics import format_result
+    from zegot_jax.jobs.training import train_and_draw
     from zegot_jax.runs import hosts
-    from zegot_jax.training.loop import train
+    from zegot_jax.runs.config import default_workdir
 
-    workdir = args.workdir or Path("runs", config.name)
-    result, segmenter, data = train(config, workdir)
+    workdir = args.workdir or default_workdir(config)
+    result = train_and_draw(config, workdir, args.overrides, catch_signals=True)
     if hosts.is_first():
-        examples = segment_examples(segmenter, data, config.data.eval_split, range(min(_SAMPLES, result["images"])))
-        draw_samples(list(examples), data.classes.unseen, workdir / "samples.png")
         print(f"{format_result(result)}\n\nScores: {workdir / 'eval.json'}\nPicture: {workdir / 'samples.png'}")
 
 
@@ -51,7 +46,7 @@ def add_mini_clip_arguments(parser: argparse.ArgumentParser) -> None:
 def run_mini_clip(args: argparse.Namespace) -> None:
     """Train the bundled miniature CLIP again."""
     from zegot_jax.data.sources.demo import write_items
-    from zegot_jax.training.mini_clip import train_mini_clip
+    from zegot_jax.miniature.pretraining import train_mini_clip
 
     if args.demo_items:
         write_items(args.fashion_mnist, args.demo_items)

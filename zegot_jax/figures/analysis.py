@@ -4,17 +4,16 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, UInt8
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from sklearn.manifold import TSNE
 
 from zegot_jax.figures.canvas import drawing
 from zegot_jax.figures.overlay import class_colours
-from zegot_jax.inference.inspection import Inspection
 
 _MARKERS = "osD^vP*X"
 _MOST_NAMED = 60
@@ -25,6 +24,15 @@ _CURVES = {
     "marginal_error": "largest marginal error",
     "learning_rate": "learning rate",
 }
+
+
+class Inspection(NamedTuple):
+    pixels: UInt8[np.ndarray, "S S 3"]
+    text: Float[np.ndarray, "K N D"]  # before global text alignment
+    logits: Float[np.ndarray, "K h w"]
+    scores: Float[np.ndarray, "K N h w"]  # of the last layer
+    shares: Float[np.ndarray, "K N h w"] | None  # the plan times M; None if the matching has no plan
+    alignment: Float[np.ndarray, "L K"]  # each layer's mean cosine over pixels and prompts
 
 
 def draw_prompt_maps(seen: Inspection, index: int, name: str, path: Path) -> None:

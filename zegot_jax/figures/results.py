@@ -6,19 +6,17 @@ import json
 import logging
 import os
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from zegot_jax.figures.overlay import class_colours, draw_overlay
 from zegot_jax.files import replacing
-
-if TYPE_CHECKING:
-    from zegot_jax.inference.labelling import Segmentation
 
 _MARK = "zegot_source"
 _log = logging.getLogger(__name__)
@@ -61,16 +59,16 @@ class ResultWriter:
             _log.warning("%s.png is taken, so the result for %s is %s", stem, source, paths[0])
         return Place(paths[0], paths[1], mark)
 
-    def write(self, place: Place, photo: Image.Image, result: "Segmentation") -> None:
+    def write(self, place: Place, photo: Image.Image, labels: Int[np.ndarray, "H W"], classes: Sequence[str]) -> None:
         """Unlabelled pixels get the largest value: 255, or 65535 in the 16-bit file that over 255 classes need."""
         info = PngInfo()
         info.add_text(_MARK, place.mark)
-        info.add_itxt("classes", json.dumps(result.classes, ensure_ascii=False))
-        count = len(result.classes)
-        indices = Image.fromarray(result.labels.astype(np.uint8 if count <= 255 else np.uint16))
+        info.add_itxt("classes", json.dumps(classes, ensure_ascii=False))
+        count = len(classes)
+        indices = Image.fromarray(labels.astype(np.uint8 if count <= 255 else np.uint16))
         if count <= 255:
             indices.putpalette(class_colours(count).tobytes().ljust(768, b"\0"))
-        overlay = draw_overlay(photo, result.labels, result.classes, self._opacity)
+        overlay = draw_overlay(photo, labels, classes, self._opacity)
         for path, image in ((place.labels, indices), (place.overlay, overlay)):
             with replacing(path) as scratch:
                 image.save(scratch, "PNG", pnginfo=info, compress_level=2)

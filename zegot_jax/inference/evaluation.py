@@ -1,4 +1,4 @@
-"""Scores a `Segmenter` on a prepared data set, through the same path as `predict`."""
+"""Scores a model on a prepared data set, through the same path as `predict`."""
 
 import collections
 import dataclasses
@@ -12,7 +12,8 @@ from PIL import Image
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.prepared import Example, PreparedData
 from zegot_jax.inference import metrics
-from zegot_jax.inference.segmenter import Segmentation, Segmenter
+from zegot_jax.inference.labelling import Segmentation
+from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.windows import window_stride
 from zegot_jax.progress import progress_bar
 from zegot_jax.runs import hosts
@@ -23,7 +24,7 @@ FORMAT_VERSION = 1
 
 
 def segment_examples(
-    segmenter: Segmenter, data: PreparedData, split: str, indices: range
+    pipeline: Pipeline, data: PreparedData, split: str, indices: range
 ) -> Iterator[tuple[Example, Segmentation]]:
     waiting: collections.deque[Example] = collections.deque()
 
@@ -32,21 +33,24 @@ def segment_examples(
             waiting.append(example)
             yield example.photo
 
-    results: Any = segmenter.stream(photos(), data.classes)  # type: ignore[arg-type]
+    results: Any = pipeline.stream(photos(), data.classes)
     for result in results:
         yield waiting.popleft(), result
 
 
 def evaluate(
-    segmenter: Segmenter,
+    pipeline: Pipeline,
     data: PreparedData,
     split: str,
-    record: RunRecord | None,
     on_result: Callable[[Example, Segmentation], None] | None = None,
+    limit: int | None = None,
 ) -> dict[str, Any]:
-    """Each host takes every n-th photo and the counts are added, so each photo counts once. `record` is the run's."""
-    count = len(data.classes)
-    indices = range(jax.process_index(), len(data.split(split)), jax.process_count())
+    """Each host takes every n-th photo and the counts are added, so each photo counts once.
+
+    `limit` takes the first photos only, which are a fair sample because a split is stored in shuffled order.
+    """
+    count, photos = len(data.classes), len(range(len(data.split(split)))[:limit])
+    indices = range(jax.process_index(), photos, jax.process_count())
 
     def tally(pair: tuple[Example, Segmentation]) -> np.ndarray:
         if on_result:
@@ -54,17 +58,17 @@ def evaluate(
         return metrics.confusion_matrix(pair[0].labels, pair[1].labels, count)
 
     def own_share() -> np.ndarray:
-        tallies = ordered_map(tally, segment_examples(segmenter, data, split, indices), threads=2)
+        tallies = ordered_map(tally, segment_examples(pipeline, data, split, indices), threads=2)
         bar = progress_bar("Evaluating", len(indices), "photo", tallies, disable=not hosts.is_first())
         return sum(bar, np.zeros((count, count), np.int64))
 
     confusion = np.sum(hosts.gather(hosts.on_every_host(own_share)), axis=0)
     return {
         "format_version": FORMAT_VERSION,
-        **metrics.summarise(confusion, _scored_classes(data, record)),
+        **metrics.summarise(confusion, _scored_classes(data, pipeline.record)),
         "split": split,
-        "images": len(data.split(split)),
-        "protocol": _protocol(segmenter, data, split, record),
+        "images": photos,
+        "protocol": _protocol(pipeline, data, split),
     }
 
 
@@ -84,8 +88,8 @@ def _scored_classes(data: PreparedData, record: RunRecord | None) -> ClassList:
     return dataclasses.replace(data.classes, unseen=unseen)
 
 
-def _protocol(segmenter: Segmenter, data: PreparedData, split: str, record: RunRecord | None) -> str:
-    predictor, crop = segmenter._predictor, segmenter.crop_size
+def _protocol(pipeline: Pipeline, data: PreparedData, split: str) -> str:
+    predictor, crop, record = pipeline.predictor, pipeline.crop_size, pipeline.record
     settings = predictor.model.settings
     background = "background is a class" if data.classes.find("background") is not None else "void pixels ignored"
     parts = [
@@ -99,8 +103,8 @@ def _protocol(segmenter: Segmenter, data: PreparedData, split: str, record: RunR
             parts.append("cross-data-set, so mIoU is the headline and seen means labelled in training under that name")
         mixed = predictor.vocabulary(data.classes).decode
         parts.append(f"decoder weight {settings.decoder_weight:g}" if mixed else "MPOT branch alone")
-        if segmenter._seen_penalty:
-            parts.append(f"{segmenter._seen_penalty:g} off the seen classes' sigmoid scores")
+        if pipeline.seen_penalty:
+            parts.append(f"{pipeline.seen_penalty:g} off the seen classes' sigmoid scores")
     parts.append(f"CLIP {predictor.model.clip.source} in {predictor.model.clip.precision}")
     parts.append(f"short side and windows of {crop} px, stride {window_stride(crop)}, one scale, no flip")
     return "; ".join(parts) + "."

@@ -58,5 +58,15 @@ def format_result(result: Mapping[str, Any]) -> str:
         lines.append(f"{name:<{width}}  {score:>6}{'  unseen' if name in result['unseen'] else ''}")
     lines += ["", f"Protocol: {result['protocol']}", ""]
     for key, label in HEADLINES.items():
-        lines.append(f"{label:<{width}}  {'n/a' if result[key] is None else format(result[key], '.2f'):>6}")
+        lines.append(f"{label:<{width}}  {_percent(result[key]):>6}")
+    if gain := result.get("gain"):
+        lines += ["", f"What training bought, on {gain['images']:,} photos:", f"{'':<{width}}  untrained  trained"]
+        for key, label in HEADLINES.items():
+            lines.append(
+                f"{label:<{width}}  {_percent(gain['untrained'][key]):>9}  {_percent(gain['trained'][key]):>7}"
+            )
     return "\n".join(lines)
+
+
+def _percent(score: float | None) -> str:
+    return "n/a" if score is None else f"{score:.2f}"

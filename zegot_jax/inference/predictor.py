@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, Shaped
 
-from zegot_jax.clip.model import Params
+from zegot_jax.clip.model import Clip, Params
 from zegot_jax.data.classes import ClassList
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import ZegOT
@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 
 class Weights(NamedTuple):
     clip: Params
-    head: Params
+    trained: Params
     text: Float[Array, "K N D"]
 
 
@@ -36,9 +36,14 @@ class Vocabulary:
     trained_on: Shaped[np.ndarray, " K"]  # for each channel, whether training knew the class
 
 
+def image_tower_of(clip: Clip) -> Params:
+    return {name: clip.params[name] for name in ("vision_model", "visual_projection", "logit_scale")}
+
+
 def branch_logits(model: ZegOT, decode: bool, weights: Weights, pixels: Shaped[Array, "B H W 3"]) -> list[Array]:
     """The weighted branches, `[B, h, w, K]` each, before upsampling."""
-    outputs = model.segment(weights.head, model.encode_images(weights.clip, pixels, decode), weights.text, decode)
+    features = model.encode_images(weights.clip, pixels, decode, weights.trained)
+    outputs = model.segment(weights.trained["head"], features, weights.text, decode)
     return [jnp.moveaxis(branch, 1, -1) for branch in model.weighted_branches(outputs)]
 
 
@@ -58,12 +63,8 @@ class Predictor:
         self.vocabulary = functools.lru_cache(maxsize=8)(self._vocabulary)
 
     @functools.cached_property
-    def image_tower(self) -> Params:
-        return {name: self.model.clip.params[name] for name in ("vision_model", "visual_projection", "logit_scale")}
-
-    @functools.cached_property
     def _placed_tower(self) -> Params:
-        return jax.device_put(self.image_tower, self._everywhere)
+        return jax.device_put(image_tower_of(self.model.clip), self._everywhere)
 
     def _vocabulary(self, classes: ClassList) -> Vocabulary:
         trained, settings = self._trained, self.model.settings
@@ -80,7 +81,7 @@ class Predictor:
             )
         prepared = prompts.prepare_classes(self.model.clip, settings, [texts[index] for index in order])
         text = self._embed(self.model.clip.params, self.params, prepared)[: len(classes)]
-        decode = settings.decoder == "shared" or (settings.decoder == "fpn" and same_classes)
+        decode = settings.decoder in ("shared", "attention") or (settings.decoder == "fpn" and same_classes)
         return Vocabulary(order, text, decode, np.array(places)[order] >= 0)
 
     def network(self, vocabulary: Vocabulary) -> Callable[[np.ndarray], Sequence[Array]]:
@@ -93,7 +94,7 @@ class Predictor:
                     function, mesh=self._mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
                 )
             )
-        small = jax.device_put((self.params["head"], vocabulary.text), self._everywhere)
+        small = jax.device_put((self.params, vocabulary.text), self._everywhere)
         network, weights = self._networks[vocabulary.decode], Weights(self._placed_tower, *small)
         by_window = NamedSharding(self._mesh, PartitionSpec("windows"))
         return lambda windows: network(weights, jax.device_put(windows, by_window))

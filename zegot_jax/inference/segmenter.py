@@ -16,43 +16,23 @@ from zegot_jax.clip.image import READOUTS
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.sources import MINI
 from zegot_jax.data.classes import ClassList
-from zegot_jax.data.photos import PHOTO_SUFFIXES, Photo, list_files, read_photo
+from zegot_jax.data.photos import PHOTO_SUFFIXES, Photo, list_files
 from zegot_jax.errors import ZegotError, require_choice
-from zegot_jax.inference import windows
-from zegot_jax.inference.batching import run_in_batches
-from zegot_jax.inference.labelling import Labeller, Segmentation
-from zegot_jax.inference.predictor import Predictor, Weights, branch_logits
+from zegot_jax.inference.labelling import Segmentation
+from zegot_jax.inference.pipeline import Pipeline
+from zegot_jax.inference.predictor import Predictor, Weights, branch_logits, image_tower_of
 from zegot_jax.model.settings import ModelSettings
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.runs.restore import LoadedRun, load_run
-from zegot_jax.threads import ordered_map
+from zegot_jax.runs.restore import load_run
 
-__all__ = ["Segmentation", "Segmenter"]
-
-_MAX_PROBABILITIES = 2**30
-_THREADS = min(4, os.cpu_count() or 1)
+__all__ = ["Segmentation", "Segmenter", "pipeline_of"]
 
 
 class Segmenter:
     """Segments photos with a trained run (`load`) or a stock CLIP (`from_clip`). The constructor is internal."""
 
-    def __init__(
-        self,
-        predictor: Predictor,
-        classes: ClassList | None,
-        crop_size: int,
-        seen_penalty: float,
-        batch_size: int | None,
-    ) -> None:
-        clip = predictor.model.clip
-        clip.check_crop_size(crop_size)
-        if batch_size is None:  # a CPU gains nothing from a batch once its matrices are large
-            patches = 1024 if predictor.devices[0].platform == "cpu" else 8192
-            batch_size = min(32, max(1, patches // (crop_size // clip.patch_size) ** 2))
-        if batch_size < 1:
-            raise ZegotError(f"The batch size is {batch_size}. It must be at least 1.")
-        self._predictor, self._classes, self._crop_size = predictor, classes, crop_size
-        self._seen_penalty, self._batch_size = seen_penalty, batch_size
+    def __init__(self, pipeline: Pipeline) -> None:
+        self._pipeline = pipeline
 
     @classmethod
     def load(
@@ -72,14 +52,7 @@ class Segmenter:
             batch_size: Windows on each device in one batch.
         """
         changes = dict(overrides or {}) | ({} if clip is None else {"clip.source": os.fspath(clip)})
-        return cls._of_run(load_run(Path(workdir).expanduser(), changes), batch_size)
-
-    @classmethod
-    def _of_run(cls, run: LoadedRun, batch_size: int | None = None) -> Self:
-        config = run.record.config
-        penalty = config.training.seen_penalty if config.training.setting == "inductive" else 0.0
-        predictor = Predictor(run.model, run.params, run.record.trained_classes)
-        return cls(predictor, run.record.classes, config.data.crop_size, penalty, batch_size)
+        return cls(Pipeline.of_run(load_run(Path(workdir).expanduser(), changes), batch_size))
 
     @classmethod
     def from_clip(
@@ -119,16 +92,16 @@ class Segmenter:
             logit_scale=float(np.exp(clip.params["logit_scale"])),
             decoder="none",
         )
-        return cls(Predictor(ZegOT(clip, settings), {"head": {}}, None), None, crop_size, 0.0, batch_size)
+        return cls(Pipeline(Predictor(ZegOT(clip, settings), {"head": {}}, None), crop_size, batch_size))
 
     @property
     def classes(self) -> list[str]:
         """The run's class names, which `predict` uses by default. Empty for a stock CLIP."""
-        return list(self._classes.names) if self._classes else []
+        return list(self._pipeline.record.classes.names) if self._pipeline.record else []
 
     @property
     def crop_size(self) -> int:
-        return self._crop_size
+        return self._pipeline.crop_size
 
     def predict(
         self,
@@ -160,32 +133,13 @@ class Segmenter:
         """`predict` as an iterator, in constant memory. With `return_errors`, a bad photo yields its error."""
         if threshold is not None and not 0 <= threshold <= 1:
             raise ZegotError(f"The threshold is {threshold}. It is a probability, between 0 and 1.")
-        class_list = self._class_list(classes)
-        vocabulary = self._predictor.vocabulary(class_list)
-        penalty = np.float32(self._seen_penalty) * vocabulary.trained_on if self._seen_penalty else None
-        labeller = Labeller(class_list.names, vocabulary.order, penalty, threshold, probabilities)
-
-        def cut(photo: Photo) -> tuple[windows.Layout | ZegotError, list[np.ndarray]]:
-            try:
-                image = read_photo(photo)
-                if probabilities and image.width * image.height * len(class_list) > _MAX_PROBABILITIES:
-                    raise ZegotError(
-                        f"Probabilities for {image.width} × {image.height} pixels and {len(class_list)} classes would "
-                        "take over 4 GB. Scale the photo down, or ask for labels only."
-                    )
-                return windows.cut(image, self._crop_size)
-            except ZegotError as error:
-                if not return_errors:
-                    raise
-                return error, []
-
-        def finish(job: tuple[windows.Layout | ZegotError, list[np.ndarray]]) -> Segmentation | ZegotError:
-            layout, branches = job
-            return layout if isinstance(layout, ZegotError) else labeller(layout, branches)
-
-        size = self._batch_size * len(self._predictor.devices)
-        jobs = ordered_map(cut, _each_photo(images), _THREADS)
-        return ordered_map(finish, run_in_batches(jobs, self._predictor.network(vocabulary), size), _THREADS)
+        return self._pipeline.stream(
+            _each_photo(images),
+            self._class_list(classes),
+            probabilities=probabilities,
+            threshold=threshold,
+            return_errors=return_errors,
+        )
 
     def logits_fn(self, classes: Sequence[str] | None = None) -> Callable[[Any], Float[Array, "*batch H W K"]]:
         """A pure function from RGB pixels `[..., H, W, 3]` in 0..255 to logits `[..., H, W, K]`, with no windows.
@@ -193,9 +147,9 @@ class Segmenter:
         It works under `jit`, `vmap` and `grad`. It is also a pytree of its weights: pass it to a jitted function as an
         argument, and they are not compiled in as constants. H and W must be multiples of CLIP's patch size.
         """
-        predictor = self._predictor
+        predictor = self._pipeline.predictor
         vocabulary = predictor.vocabulary(self._class_list(classes))
-        weights = jax.device_put(Weights(predictor.image_tower, predictor.params["head"], vocabulary.text))
+        weights = jax.device_put(Weights(image_tower_of(predictor.model.clip), predictor.params, vocabulary.text))
         function = functools.partial(_full_logits, predictor.model, vocabulary.decode, np.argsort(vocabulary.order))
         return jax.tree_util.Partial(function, weights)
 
@@ -204,9 +158,14 @@ class Segmenter:
             raise ZegotError(f"classes is the single string {classes!r}. Give a list of names.")
         if classes is not None:
             return classes if isinstance(classes, ClassList) else ClassList.of(classes)
-        if self._classes is None:
+        if self._pipeline.record is None:
             raise ZegotError('A stock CLIP has no classes of its own. Give their names, as in --classes "cat, dog".')
-        return self._classes
+        return self._pipeline.record.classes
+
+
+def pipeline_of(segmenter: Segmenter) -> Pipeline:
+    """For the rest of this package. It is a function so that it stays out of `Segmenter`'s public interface."""
+    return segmenter._pipeline  # noqa: SLF001
 
 
 def _full_logits(

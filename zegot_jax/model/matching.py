@@ -21,6 +21,12 @@ class Matched(NamedTuple):
     transport: Transport | None = None
 
 
+def solve_plans(scores: Float[Array, "*batch N M"], mpot: MpotSettings) -> Transport:
+    return transport_plan(
+        scores, mpot.epsilon, method=mpot.method, tolerance=mpot.tolerance, max_iterations=mpot.max_iterations
+    )
+
+
 class Matching(nn.Module):
     """Refines each class's scores on their own, so any subset of the classes gives the same values."""
 
@@ -42,10 +48,7 @@ class Matching(nn.Module):
         # The factor makes the uniform plan leave the scores as they are.
         if self.kind == "bipartite":
             return Matched(prompts * pixels * assignment_plan(scores) * scores)
-        mpot = self.mpot
-        transport = transport_plan(
-            scores, mpot.epsilon, method=mpot.method, tolerance=mpot.tolerance, max_iterations=mpot.max_iterations
-        )
+        transport = solve_plans(scores, self.mpot)
         return Matched(prompts * pixels * transport.plan * scores, transport)
 
 

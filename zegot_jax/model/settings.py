@@ -23,7 +23,11 @@ class ModelSettings:
     all_layer_scores: bool = True
     matching: str = "sinkhorn"
     logit_scale: float = 1.0
+    centred: bool = False
     decoder: str = "fpn"
     decoder_width: int = 256
     decoder_weight: float = 0.2
+    visual_prompts: int = 0
+    dropout: float = 0.0
+    stochastic_depth: float = 0.0
     mpot: MpotSettings = MpotSettings()

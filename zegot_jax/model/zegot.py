@@ -1,23 +1,31 @@
 """The ZegOT model: from CLIP's image and text features to the logits of both branches."""
 
 import dataclasses
+import functools
+import math
 from typing import NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, Shaped
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
+from zegot_jax.clip.adaptation import Adaptation
 from zegot_jax.clip.image import ImageFeatures, encode_images
 from zegot_jax.clip.layers import l2_normalize
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.model import prompts
+from zegot_jax.model.attention_decoder import AttentionDecoder
 from zegot_jax.model.decoders import FpnDecoder, SharedDecoder
+from zegot_jax.model.dropout import Keys, for_use
 from zegot_jax.model.matching import Matching, fuse_layers
 from zegot_jax.model.settings import ModelSettings
+from zegot_jax.model.visual_prompts import VisualPrompts
 from zegot_jax.mpot import Transport
 
-ALIGNMENTS = ("identity", "random", "none")
+ALIGNMENTS = ("identity", "random", "small", "none")
+_VISUAL_DROPOUT, _DECODER_DROPOUT = range(2)
 
 
 def initial_key(seed: int) -> PRNGKeyArray:
@@ -29,14 +37,15 @@ class Outputs(NamedTuple):
     """Logits before upsampling, with what led to them."""
 
     aligned: Float[Array, "B K h w"]  # the paper's Ỹ
-    decoded: Float[Array, "B K 2*h 2*w"] | None  # the paper's Y
+    decoded: Float[Array, "B K _h _w"] | None  # the paper's Y
     text: Float[Array, "B K N D"]  # after global text alignment
     scores: Float[Array, "B L K N M"]  # of the MPOT layers, before matching
     transport: Transport | None
+    unconverged_in_decoder: Int[Array, ""] | None = None
 
 
 class GlobalAlignment(nn.Module):
-    """The paper's linear layer Q on `[global ⊙ g, g]`."""
+    """The paper's linear layer Q on `[global ⊙ g, g]`, before normalising."""
 
     start: str
 
@@ -47,11 +56,15 @@ class GlobalAlignment(nn.Module):
         def keep_text(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "twice_D D"]:
             return jnp.eye(*shape, k=-size, dtype=jnp.float32)
 
-        initialiser = keep_text if self.start == "identity" else nn.initializers.lecun_normal()
-        kernel = self.param("kernel", initialiser, (2 * size, size))
+        starts = {
+            "identity": keep_text,
+            "random": nn.initializers.lecun_normal(),
+            "small": nn.initializers.normal(0.02),
+        }
+        kernel = self.param("kernel", starts[self.start], (2 * size, size))
         bias = self.param("bias", nn.initializers.zeros, (size,))
         relation = jnp.matmul(pooled[:, None, None] * text, kernel[:size], precision="highest")
-        return l2_normalize(relation + jnp.matmul(text, kernel[size:], precision="highest") + bias)
+        return relation + jnp.matmul(text, kernel[size:], precision="highest") + bias
 
 
 def _cosines(patches: Float[Array, "B L M D"], text: Float[Array, "B K N D"]) -> Float[Array, "B L K N M"]:
@@ -61,65 +74,125 @@ def _cosines(patches: Float[Array, "B L M D"], text: Float[Array, "B K N D"]) ->
     return jnp.moveaxis(flat.reshape(*patches.shape[:3], *text.shape[1:3]), 2, -1)
 
 
+def _centred(logits: Float[Array, "B K h w"], active: Bool[Array, " K"]) -> Float[Array, "B K h w"]:
+    """Takes off what all classes share at a pixel, and starts each sigmoid at 1/K. No ranking changes.
+
+    CLIP's cosines all lie near 0.2. Left in, that offset is the first thing that the sigmoid losses spend Q on.
+    """
+    count = active.sum()
+    mean = jnp.where(active[:, None, None], logits, 0).sum(1, keepdims=True) / count
+    return logits - mean - jnp.log(jnp.maximum(count - 1, 1))
+
+
 class Head(nn.Module):
     settings: ModelSettings
+    logit_scale: float
 
     @nn.compact
-    def __call__(self, features: ImageFeatures, text: Float[Array, "K N D"], decode: bool) -> Outputs:
+    def __call__(
+        self, features: ImageFeatures, text: Float[Array, "K N D"], decode: bool, active: Bool[Array, " K"], keys: Keys
+    ) -> Outputs:
         settings = self.settings
         batch, layers, height, width, size = features.patches.shape
         patches = features.patches.reshape(batch, layers, -1, size)
         if settings.alignment == "none":
-            aligned_text = jnp.broadcast_to(text, (batch, *text.shape))
+            queries = aligned_text = jnp.broadcast_to(text, (batch, *text.shape))
         else:
-            aligned_text = GlobalAlignment(settings.alignment, name="alignment")(text, features.pooled)
+            queries = GlobalAlignment(settings.alignment, name="alignment")(text, features.pooled)
+            aligned_text = l2_normalize(queries)
 
         deep = patches[:, -settings.mpot.layers :]
         scores = _cosines(deep, aligned_text)
         matched = Matching(settings.matching, settings.mpot, name="matching")(scores, deep)
-        aligned = settings.logit_scale * fuse_layers(matched.scores).sum(2).reshape(batch, -1, height, width)
+        aligned = self.logit_scale * fuse_layers(matched.scores).sum(2).reshape(batch, -1, height, width)
+        if settings.centred:
+            aligned = _centred(aligned, active)
+        outputs = Outputs(aligned, None, aligned_text, scores, matched.transport)
 
-        decoded = None
-        if decode and settings.decoder != "none":
-            # Summing the prompts first gives the same maps for 1/N of the work.
-            summed = _cosines(patches, aligned_text.sum(2, keepdims=True))
-            decoder = (FpnDecoder if settings.decoder == "fpn" else SharedDecoder)(
-                settings.decoder_width, name="decoder"
-            )
-            decoded = decoder(summed.reshape(batch, layers, -1, height, width))
-        return Outputs(aligned, decoded, aligned_text, scores, matched.transport)
+        if not decode or settings.decoder == "none":
+            return outputs
+        if settings.decoder == "attention":
+            attention = AttentionDecoder(settings.mpot, settings.dropout, name="decoder")
+            logits, unconverged = attention(queries, patches[:, -1], for_use(keys, _DECODER_DROPOUT))
+            logits = logits.reshape(aligned.shape)
+            return outputs._replace(decoded=logits, unconverged_in_decoder=unconverged)
+        # Summing the prompts first gives the same maps for 1/N of the work.
+        summed = _cosines(patches, aligned_text.sum(2, keepdims=True))
+        pyramid = (FpnDecoder if settings.decoder == "fpn" else SharedDecoder)(settings.decoder_width, name="decoder")
+        return outputs._replace(decoded=pyramid(summed.reshape(batch, layers, -1, height, width)))
 
 
 @dataclasses.dataclass(frozen=True)
 class ZegOT:
-    """Pure functions of CLIP's parameters and of the trained ones, `{"context": ..., "head": ...}`."""
+    """Pure functions of CLIP's parameters and of the trained ones, `{"context": ..., "visual": ..., "head": ...}`.
+
+    Training passes `keys`, one for each image, which turn dropout on.
+    """
 
     clip: Clip
     settings: ModelSettings
+
+    @property
+    def prompt_count(self) -> int:
+        return 1 if self.settings.prompts == "ensemble" else self.settings.num_prompts
+
+    @functools.cached_property
+    def _head(self) -> Head:
+        # The branch sums over the prompts, so with this scale their mean has the temperature that CLIP was trained at.
+        own_scale = math.exp(np.asarray(self.clip.params["logit_scale"])) / self.prompt_count
+        return Head(self.settings, self.settings.logit_scale or own_scale)
+
+    @property
+    def _visual_prompts(self) -> VisualPrompts:
+        return VisualPrompts(self.settings, self.clip.num_layers, self.clip.config.vision_config.hidden_size)
 
     def init(self, key: PRNGKeyArray, class_count: int) -> Params:
         context_key, head_key = jax.random.split(key)
         size = self.clip.embedding_size
         layers = self.clip.num_layers if self.settings.all_layer_scores else 1
         features = ImageFeatures(jnp.ones((1, layers, 2, 2, size), jnp.float32), jnp.ones((1, size), jnp.float32))
-        count = 1 if self.settings.prompts == "ensemble" else self.settings.num_prompts
-        text = jnp.ones((class_count, count, size), jnp.float32)
-        params = {"head": Head(self.settings).init(head_key, features, text, decode=True).get("params", {})}
+        text = jnp.ones((class_count, self.prompt_count, size), jnp.float32)
+        variables = self._head.init(head_key, features, text, True, jnp.ones(class_count, bool), None)
+        params = {"head": variables.get("params", {})}
         if self.settings.prompts == "learnt":
             params["context"] = prompts.initial_context(self.clip, self.settings, context_key)
+        if self.settings.visual_prompts:
+            params["visual"] = self._visual_prompts.init(jax.random.fold_in(key, 2), 1, None)["params"]
         return params
 
+    def adaptation(self, params: Params | None, images: int, keys: Keys = None) -> Adaptation | None:
+        if not self.settings.visual_prompts:
+            return None
+        variables = {"params": params["visual"]}  # type: ignore[index]
+        return self._visual_prompts.apply(variables, images, for_use(keys, _VISUAL_DROPOUT))
+
     def encode_images(
-        self, clip_params: Params, pixels: Shaped[Array, "B H W 3"], decode: bool = True
+        self,
+        clip_params: Params,
+        pixels: Shaped[Array, "B H W 3"],
+        decode: bool = True,
+        params: Params | None = None,
+        keys: Keys = None,
     ) -> ImageFeatures:
-        layers = None if decode and self.settings.decoder != "none" else self.settings.mpot.layers
-        layers = layers if self.settings.all_layer_scores else 1
-        return encode_images(self.clip, clip_params, pixels, self.settings.readout, layers)
+        """Without visual prompts it reads no trained weight, so no gradient enters the tower."""
+        settings = self.settings
+        layers = None if decode and settings.decoder in ("fpn", "shared") else settings.mpot.layers
+        layers = layers if settings.all_layer_scores else 1
+        adaptation = self.adaptation(params, len(pixels), keys)
+        return encode_images(self.clip, clip_params, pixels, settings.readout, layers, *[adaptation] * bool(adaptation))
 
     def segment(
-        self, head: Params, features: ImageFeatures, text: Float[Array, "K N D"], decode: bool = True
+        self,
+        head: Params,
+        features: ImageFeatures,
+        text: Float[Array, "K N D"],
+        decode: bool = True,
+        active: Bool[Array, " K"] | None = None,
+        keys: Keys = None,
     ) -> Outputs:
-        return Head(self.settings).apply({"params": head}, features, text, decode)
+        """`active` marks the classes that training scores at this step; the default is all."""
+        active = jnp.ones(len(text), bool) if active is None else active
+        return self._head.apply({"params": head}, features, text, decode, active, keys)
 
     def weighted_branches(self, outputs: Outputs) -> list[Float[Array, "B K _h _w"]]:
         """The terms of `Y* = λ·Y + (1 - λ)·Ỹ`, each on its own grid."""

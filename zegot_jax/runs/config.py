@@ -15,6 +15,8 @@ from zegot_jax.errors import ZegotError, did_you_mean
 _PACKAGE = Path(__file__).parents[1]
 # The wheel carries the configs inside the package; a checkout has them beside it.
 _BUNDLED = _PACKAGE / "_configs" if (_PACKAGE / "_configs").is_dir() else _PACKAGE.parent / "configs"
+_FOUNDATIONS = ("base", "recipe")  # what the others start from; they name no data
+ConfigSource = ConfigDict | str | os.PathLike[str]
 _NUMBER_OR_RANGE = int | str
 _ITEM_TYPES = {
     "data.unseen": str,
@@ -26,28 +28,55 @@ _ITEM_TYPES = {
 }
 
 
+def bundled_names() -> list[str]:
+    return sorted(path.stem for path in _BUNDLED.glob("*.py") if path.stem not in _FOUNDATIONS)
+
+
 def load_config(source: str | os.PathLike[str]) -> ConfigDict:
-    """Loads a bundled config by name, such as `voc`, or a Python file that defines `get_config()`."""
-    bundled = {path.stem: path for path in sorted(_BUNDLED.glob("*.py"))}
-    path = bundled.get(os.fspath(source), Path(source))
+    """Loads a bundled config by name, such as `voc`, or a Python file that defines `get_config()`.
+
+    Text after a colon, as in `voc:literal`, names a variant and is passed to `get_config`.
+    """
+    name, variant = os.fspath(source), ""
+    if ":" in name and not Path(name).is_file():
+        name, _, variant = name.rpartition(":")
+    path = _BUNDLED / f"{name}.py" if name in (*_FOUNDATIONS, *bundled_names()) else Path(name)
     if not path.is_file() or path.suffix != ".py":
-        names = [name for name in bundled if name != "base"]
         raise ZegotError(
-            f"There is no config {os.fspath(source)!r}. Give a .py file, or one of {', '.join(names)}."
-            + did_you_mean(path.stem, names)
+            f"There is no config {os.fspath(source)!r}. Give a .py file, or one of {', '.join(bundled_names())}."
+            + did_you_mean(path.stem, bundled_names())
         )
+    config = _run_config_file(path, variant)
+    if name not in _FOUNDATIONS:
+        config = from_dict(config.to_dict())
+        if not config.name or config.name.removesuffix("_literal") in bundled_names():
+            config.name = f"{path.stem}_{variant}" if variant else path.stem
+    return config
+
+
+def _run_config_file(path: Path, variant: str) -> ConfigDict:
     try:
-        config = runpy.run_path(str(path))["get_config"]()
+        config = runpy.run_path(str(path))["get_config"](*[variant] * bool(variant))
+    except ZegotError:
+        raise
     except Exception as error:  # the user's own code
         cause = " ".join(f"{type(error).__name__}: {error}".split())
-        raise ZegotError(f"The config {path} failed in, or does not define, get_config(). {cause}") from error
+        call = f"get_config({variant!r})" if variant else "get_config()"
+        raise ZegotError(f"The config {path} failed in, or does not define, {call}. {cause}") from error
     if not isinstance(config, ConfigDict):
         raise ZegotError(f"get_config() in {path} returned {type(config).__name__}. It must return the config.")
-    if path != bundled["base"]:
-        config = from_dict(config.to_dict())
-        if not config.name or config.name in bundled:
-            config.name = path.stem
     return config
+
+
+def as_config(source: ConfigSource) -> ConfigDict:
+    """A checked copy of a `ConfigDict`, or the config that a name or a path stands for."""
+    return from_dict(source.to_dict()) if isinstance(source, ConfigDict) else load_config(source)
+
+
+def default_workdir(config: ConfigDict) -> Path:
+    if not config.name:
+        raise ZegotError("The config has no name to call its run folder by. Give a workdir, or set config.name.")
+    return Path("runs", config.name)
 
 
 def flatten(values: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from pathlib import Path
+from typing import Any
 
 from ml_collections import ConfigDict
 
@@ -11,14 +12,16 @@ from zegot_jax.clip.sources import MINI
 from zegot_jax.data.classes import ClassList, training_view
 from zegot_jax.errors import ZegotError, bullet_list
 from zegot_jax.files import read_json, require_format, write_json
-from zegot_jax.runs.config import flatten, from_dict, overridden
+from zegot_jax.runs.config import flatten, from_dict, load_config, overridden
+from zegot_jax.runs.defaults import first_defaults
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 has no `defaults`
 FILE_NAME = "config.json"
 # Keys that say where and how to work. Changing them leaves the result as it is, apart from rounding.
 _OPERATIONAL = (
     *("name", "accumulation_steps", "log_every", "checkpoint_every", "keep_checkpoints", "eval_every", "init_from"),
     *("profile_steps", "clip.source", "data.root", "data.sbd_root", "data.tfds_dir", "data.workers", "data.eval_split"),
+    "baseline_photos",
     "data.unseen",  # compared as part of the class list
 )
 # Keys that one changes to lengthen or to rescue a run.
@@ -39,13 +42,19 @@ class RunRecord:
     config: ConfigDict
     classes: ClassList  # the data set's whole list
     clip_fingerprint: str
+    defaults: dict[str, Any]  # the bundled config's values when the run began, by dotted key
 
     @property
     def trained_classes(self) -> ClassList:
         return training_view(self.classes, self.config.training.setting)[0]
 
     def write(self, folder: Path) -> None:
-        extras = {"classes": dataclasses.asdict(self.classes), "clip_fingerprint": self.clip_fingerprint}
+        extras: dict[str, Any] = {
+            "classes": dataclasses.asdict(self.classes),
+            "clip_fingerprint": self.clip_fingerprint,
+        }
+        base = flatten(load_config("base"))
+        extras["defaults"] = {key: value for key, value in self.defaults.items() if value != base[key]}
         write_json(folder / FILE_NAME, {"format_version": FORMAT_VERSION, **self.config.to_dict(), **extras})
 
     @classmethod
@@ -58,10 +67,16 @@ class RunRecord:
         stored = read_json(path)
         require_format(stored, FORMAT_VERSION, path)
         try:
-            del stored["format_version"]
+            defaults = stored.pop("defaults") if stored.pop("format_version") > 1 else None
             classes, fingerprint = ClassList.from_json(stored.pop("classes")), stored.pop("clip_fingerprint")
-            return cls(from_dict(stored), classes, fingerprint)
-        except (KeyError, TypeError, ZegotError) as error:
+            config = from_dict(stored)
+            return cls(
+                config,
+                classes,
+                fingerprint,
+                first_defaults(config) if defaults is None else flatten(from_dict(defaults)),
+            )
+        except (AttributeError, KeyError, TypeError, ZegotError) as error:
             raise ZegotError(f"{path} is damaged, or comes from a later release: {error}") from error
 
     def require_clip(self, clip: Clip) -> None:

@@ -27,13 +27,16 @@ _CHOICES = {
     "mpot.method": [method for method in METHODS if method != "ott_default"],  # its gradient fails
     "training.setting": SETTINGS,
     "training.teacher": ("frozen", "live"),
+    "training.pseudo_labels": ("mpot", "mixed"),
+    "loss.form": ("zegot", "otseg"),
 }
 _POSITIVE = (
     *("batch_size", "accumulation_steps", "log_every", "checkpoint_every", "keep_checkpoints", "data.crop_size"),
-    *("model.num_prompts", "model.context_length", "model.logit_scale", "model.decoder_width"),
+    *("model.num_prompts", "model.context_length", "model.decoder_width"),
     *("mpot.layers", "mpot.epsilon", "mpot.tolerance", "mpot.max_iterations"),
 )
 _SHARES = ("model.decoder_weight", "training.seen_only_until", "training.frozen_until", "training.seen_penalty")
+_BELOW_ONE = ("model.dropout", "model.stochastic_depth", "optimizer.restart_at")
 
 
 def check_config(config: ConfigDict) -> None:
@@ -47,6 +50,12 @@ def check_config(config: ConfigDict) -> None:
             raise ZegotError(f"{key} is 0. It must be positive.")
         if key in _SHARES and value > 1:
             raise ZegotError(f"{key} is {value}. It must lie between 0 and 1.")
+        if key in _BELOW_ONE and value >= 1:
+            raise ZegotError(f"{key} is {value}. It must be below 1.")
+    if config.training.pseudo_labels == "mixed" and config.training.teacher == "frozen":
+        raise ZegotError(
+            "A frozen teacher has no decoder, so training.pseudo_labels=mixed needs training.teacher=live."
+        )
     if config.seed >= 2**32:
         raise ZegotError(f"seed is {config.seed}. It must be below 2**32.")
     scales = config.data.scale_range

@@ -5,14 +5,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from zegot_jax.errors import ZegotError
 
 AXIS = "devices"
 
 
-def check_batch_size(batch_size: int, accumulation_steps: int) -> None:
-    devices = jax.device_count()
+def check_batch_size(batch_size: int, accumulation_steps: int, devices: int) -> None:
     if batch_size % (devices * accumulation_steps):
         parts = f" times accumulation_steps, {accumulation_steps}" if accumulation_steps > 1 else ""
         raise ZegotError(
@@ -22,8 +22,13 @@ def check_batch_size(batch_size: int, accumulation_steps: int) -> None:
 
 
 def parallel(step: Callable[..., Any]) -> Any:
-    """The state, the first argument, is donated: CLIP's weights pass through each step without a copy."""
-    return jax.pmap(step, axis_name=AXIS, donate_argnums=0)
+    """The first argument, the state, is donated. The second has no device axis: see `share`."""
+    return jax.pmap(step, axis_name=AXIS, in_axes=(0, None, 0, 0, 0), donate_argnums=0)
+
+
+def share(tree: Any) -> Any:
+    """Puts a tree on every local device. Arrays that are there already, as CLIP's are, are not copied."""
+    return jax.device_put(tree, NamedSharding(Mesh(np.array(jax.local_devices()), (AXIS,)), PartitionSpec()))
 
 
 def replicate(tree: Any) -> Any:

@@ -1,12 +1,9 @@
 """Watches a run on the host: the progress bar, the log, non-finite numbers, and signals to stop."""
 
-import contextlib
 import logging
 import math
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -18,25 +15,6 @@ from zegot_jax.training import devices
 from zegot_jax.training.pseudo_labels import Phases
 
 _log = logging.getLogger(__name__)
-
-
-@contextlib.contextmanager
-def catching_stop_signals() -> Iterator[list[int]]:
-    """Yields a list that receives SIGTERM and SIGINT. A second Ctrl-C interrupts at once."""
-    received: list[int] = []
-
-    def note(number: int, frame: object) -> None:
-        if number == signal.SIGINT and number in received:
-            raise KeyboardInterrupt
-        received.append(number)
-
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, note) for number in numbers}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
 
 
 class Monitor:

@@ -1,6 +1,7 @@
 """AdamW over `{"clip": ..., "zegot": ...}`, with CLIP frozen."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,25 +21,47 @@ class OptimizerSettings:
     decay_power: float
     weight_decay: float
     decoder_rate_factor: float = 1.0
+    alignment_rate_factor: float = 1.0
+    alignment_pull: float = 0.0
+    restart_at: float = 0.0
 
     def rate(self, index: Int[Array, ""] | int) -> Float[Array, ""]:
-        """Polynomial decay over the whole run, times a linear warm-up."""
-        decay = optax.polynomial_schedule(
-            self.learning_rate, self.final_learning_rate, self.decay_power, max(1, self.total_steps)
-        )
+        restart = round(self.restart_at * self.total_steps)
+        if not restart:
+            return self._cycle(index, self.total_steps)
+        second = self._cycle(index - restart, self.total_steps - restart)
+        return jnp.where(index < restart, self._cycle(index, restart), second)
+
+    def _cycle(self, index: Int[Array, ""] | int, steps: int) -> Float[Array, ""]:
+        """Polynomial decay over `steps`, times a linear warm-up."""
+        decay = optax.polynomial_schedule(self.learning_rate, self.final_learning_rate, self.decay_power, max(1, steps))
         return decay(index) * jnp.minimum(1.0, (index + 1) / max(1, self.warmup_steps))
 
 
-def make_optimizer(settings: OptimizerSettings) -> optax.GradientTransformation:
+def make_optimizer(settings: OptimizerSettings, alignment_start: Params | None = None) -> optax.GradientTransformation:
+    """`alignment_start` holds the first weights of Q, if they are to be pulled back."""
+
     def matrices(params: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.ndim > 1, params)
 
-    def in_decoder(params: Any) -> Any:
-        return jax.tree.map_with_path(lambda path, _: jax.tree_util.DictKey("decoder") in path, params)
+    def within(module: str) -> Callable[[Any], Any]:
+        return lambda params: jax.tree.map_with_path(lambda path, _: jax.tree_util.DictKey(module) in path, params)
+
+    def pull_back(updates: Any, params: Any) -> Any:
+        """Decoupled weight decay, towards the start in place of zero."""
+        return jax.tree.map_with_path(
+            lambda path, update, weight: update + settings.alignment_pull * (weight - alignment_start[path[-1].key]),  # type: ignore[index]
+            updates,
+            params,
+        )
 
     adamw = optax.chain(
-        optax.adamw(settings.rate, weight_decay=settings.weight_decay, mask=matrices),
-        optax.masked(optax.scale(settings.decoder_rate_factor), in_decoder),
+        optax.scale_by_adam(),
+        optax.add_decayed_weights(settings.weight_decay, matrices),
+        optax.masked(optax.stateless(pull_back), within("alignment")) if alignment_start else optax.identity(),
+        optax.scale_by_learning_rate(settings.rate),
+        optax.masked(optax.scale(settings.decoder_rate_factor), within("decoder")),
+        optax.masked(optax.scale(settings.alignment_rate_factor), within("alignment")),
     )
     # `masked` passes the gradients that it skips on as updates, so CLIP's must be zeroed by a mask of their own.
     return optax.chain(
@@ -47,11 +70,16 @@ def make_optimizer(settings: OptimizerSettings) -> optax.GradientTransformation:
     )
 
 
-def moments(state: optax.OptState) -> dict[str, Params]:
-    """All that must be stored of the state, in a form that does not depend on how Optax nests it."""
-    return {name: optax.tree.get(state, name)["zegot"] for name in ("mu", "nu")}
-
-
-def with_moments(state: optax.OptState, stored: dict[str, Params], step: Any) -> optax.OptState:
-    restored = {name: optax.tree.get(state, name) | {"zegot": value} for name, value in stored.items()}
-    return optax.tree.set(state, count=step, **restored)
+def update(
+    optimizer: optax.GradientTransformation, clip: Params, params: Params, moments: Params, step: Array, grads: Params
+) -> tuple[Params, Params]:
+    """The trained weights and AdamW's moments after one update. The moments and the step are its whole state."""
+    everything = {"clip": clip, "zegot": params}
+    state = jax.eval_shape(optimizer.init, everything)
+    restored = {name: optax.tree.get(state, name) | {"zegot": value} for name, value in moments.items()}
+    # No gradient is computed for CLIP, and the compiler removes its zero update.
+    all_grads = {"clip": jax.tree.map(jnp.zeros_like, clip), "zegot": grads}
+    updates, state = optimizer.update(all_grads, optax.tree.set(state, count=step, **restored), everything)
+    return optax.apply_updates(everything, updates)["zegot"], {
+        name: optax.tree.get(state, name)["zegot"] for name in moments
+    }

@@ -2,23 +2,43 @@
 
 import contextlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
+
+from ml_collections import ConfigDict
 
 from zegot_jax.clip.model import Clip
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import write_json
 from zegot_jax.inference.metrics import HEADLINES
+from zegot_jax.runs import hosts
 from zegot_jax.runs import record as records
 from zegot_jax.runs.arrays import Arrays
 from zegot_jax.runs.checkpoints import Checkpoint, Checkpoints
+from zegot_jax.runs.config import overridden
+from zegot_jax.runs.defaults import outdated_values, present_defaults
 from zegot_jax.runs.export import WEIGHTS_FILE
 from zegot_jax.runs.lock import lock_run
 from zegot_jax.runs.logs import MetricLog
 from zegot_jax.runs.record import RunRecord
 
 _log = logging.getLogger(__name__)
+
+
+def continued(config: ConfigDict, workdir: Path, given_keys: Collection[str]) -> tuple[ConfigDict, dict[str, Any]]:
+    """The config to go on with, and the defaults that the run began with. Finds the host that has the run."""
+    # On a pod, process 0 can be another worker after a restart, with a disk of its own.
+    hosts.choose_first(max(Checkpoints(workdir).steps(), default=-1))
+    stored = hosts.on_first_host(lambda: RunRecord.read(workdir) if Checkpoints(workdir).steps() else None)
+    if stored is None:
+        return config, present_defaults(config)
+    if kept := outdated_values(stored.config, stored.defaults, config, given_keys):
+        _log.warning(
+            "Defaults have changed since %s began, and it keeps its own: %s. A new --workdir gets the new ones.",
+            *(workdir, ", ".join(f"{key}={value!r}" for key, value in kept.items())),
+        )
+    return overridden(config, kept), stored.defaults
 
 
 class RunFolder(contextlib.ExitStack):

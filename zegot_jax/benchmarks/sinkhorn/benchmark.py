@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from zegot_jax.benchmarks import problems, timing
-from zegot_jax.benchmarks.solvers import SOLVERS, Problems, Ready, Solver
+from zegot_jax.benchmarks import timing
+from zegot_jax.benchmarks.sinkhorn import problems
+from zegot_jax.benchmarks.sinkhorn.solvers import SOLVERS, Problems, Ready, Solver
 from zegot_jax.errors import ZegotError, require_choice
 
 _CHECKED_PROBLEMS = 16
@@ -48,7 +49,7 @@ def run(
     cases = [dataclasses.replace(base, scores=kind) for kind in kinds]
     trained = None
     if workdir:
-        from zegot_jax.benchmarks.trained_scores import trained_scores
+        from zegot_jax.benchmarks.sinkhorn.trained_scores import trained_scores
 
         trained = trained_scores(workdir, base.problems)
         cases.append(dataclasses.replace(base, scores="trained", prompts=trained.shape[1], pixels=trained.shape[2]))

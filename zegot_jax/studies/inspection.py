@@ -1,29 +1,19 @@
 """A model's inner workings on one photo: the numbers behind the paper's analyses."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt8
+from jaxtyping import Array, UInt8
 from PIL import Image
 
 from zegot_jax.clip.image import encode_images
 from zegot_jax.clip.model import Params
 from zegot_jax.data.classes import ClassList
+from zegot_jax.figures.analysis import Inspection
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import initial_key
 from zegot_jax.mpot.assignment import assignment_plan
 from zegot_jax.runs.restore import LoadedRun
-
-
-class Inspection(NamedTuple):
-    pixels: UInt8[np.ndarray, "S S 3"]
-    text: Float[np.ndarray, "K N D"]  # before global text alignment
-    logits: Float[np.ndarray, "K h w"]
-    scores: Float[np.ndarray, "K N h w"]  # of the last layer
-    shares: Float[np.ndarray, "K N h w"] | None  # the plan times M; None if the matching has no plan
-    alignment: Float[np.ndarray, "L K"]  # each layer's mean cosine over pixels and prompts
 
 
 def inspect(run: LoadedRun, photo: Image.Image, classes: ClassList) -> tuple[Inspection, Inspection]:

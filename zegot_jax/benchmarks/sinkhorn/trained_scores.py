@@ -22,7 +22,9 @@ def trained_scores(workdir: Path, count: int) -> Float[np.ndarray, "problems N M
 
     @jax.jit
     def scores_of(clip_params: Params, pixels: UInt8[Array, "1 S S 3"]) -> Float[Array, "problems N M"]:
-        scores = model.segment(params["head"], model.encode_images(clip_params, pixels, False), text, False).scores
+        scores = model.segment(
+            params["head"], model.encode_images(clip_params, pixels, False, params), text, False
+        ).scores
         return scores.reshape(-1, *scores.shape[-2:])
 
     photos = range(min(len(split), math.ceil(count / len(text))))

@@ -7,16 +7,16 @@ from typing import Any
 import torch
 
 from zegot_jax.benchmarks import timing
-from zegot_jax.benchmarks.side import Side, Times
-from zegot_jax.benchmarks.torch_sinkhorn import finished, peer_device
-from zegot_jax.benchmarks.torch_zegot import TorchZegOT
-from zegot_jax.benchmarks.workload import Workload
+from zegot_jax.benchmarks.sinkhorn.torch_solvers import finished, peer_device
+from zegot_jax.benchmarks.step.side import Side, Times
+from zegot_jax.benchmarks.step.torch_zegot import TorchZegOT
+from zegot_jax.benchmarks.step.workload import Workload
 
 
 def prepare(workload: Workload) -> Side:
     logging.getLogger("transformers").setLevel(logging.ERROR)  # it announces a good conversion as a warning
     setup, device = workload.set_up(), peer_device()
-    peer = TorchZegOT(setup.trainer.model, setup.stored["params"], setup.trainer.classes, device)
+    peer = TorchZegOT(setup.trainer.model, setup.state.params, setup.trainer.classes, device)
     pixels, labels = (torch.tensor(array, device=device) for array in setup.batch)
     del setup  # the JAX copy of CLIP is not the peer's memory
     gc.collect()

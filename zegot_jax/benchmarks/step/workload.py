@@ -4,27 +4,25 @@ import dataclasses
 import string
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from ml_collections import ConfigDict
 
 from zegot_jax.clip.loading import load_clip
-from zegot_jax.clip.model import Clip, Params
+from zegot_jax.clip.model import Clip
 from zegot_jax.clip.random_weights import random_clip, vit_b16_config
 from zegot_jax.data.batches import Batch
 from zegot_jax.data.classes import HIDDEN, VOID, ClassList
 from zegot_jax.data.sources import source_of
 from zegot_jax.errors import ZegotError
-from zegot_jax.model.zegot import initial_key
 from zegot_jax.runs.config import load_config, overridden
 from zegot_jax.runs.settings import data_settings
-from zegot_jax.training.step import Trainer
+from zegot_jax.training.step import Trainer, TrainState
 
 
 class Setup(NamedTuple):
     config: ConfigDict
     trainer: Trainer
-    stored: Params
+    state: TrainState
     batch: Batch
 
 
@@ -35,6 +33,7 @@ class Workload:
     crop_size: int
     images: int
     repeats: int
+    precision: str = "auto"
 
     def set_up(self) -> Setup:
         """A self-training step with a live teacher: the phase in which a run spends most of its time."""
@@ -48,12 +47,12 @@ class Workload:
         choices = np.array([VOID, HIDDEN, *np.flatnonzero(~trainer.classes.is_unseen)[:6]], np.int16)
         labels = choices[np.indices(shape)[1:].sum(0) * len(choices) // (2 * self.crop_size)]
         batch = Batch(rng.integers(256, size=(*shape, 3), dtype=np.uint8), labels)
-        return Setup(config, trainer, jax.device_get(jax.jit(trainer.initial)(initial_key(0))), batch)
+        return Setup(config, trainer, trainer.initial(), batch)
 
     def _clip(self) -> Clip:
         if self.clip:
-            return load_clip(self.clip, "auto")
-        mini = load_clip("mini", "auto")
+            return load_clip(self.clip, self.precision)
+        mini = load_clip("mini", self.precision)
         return dataclasses.replace(random_clip(vit_b16_config(), mini.tokenizer), precision=mini.precision)
 
     def _classes(self, config: ConfigDict) -> ClassList:

@@ -15,15 +15,15 @@ from zegot_jax.data.prepared import prepare
 from zegot_jax.files import read_json, replacing, write_json
 from zegot_jax.inference.evaluation import evaluate
 from zegot_jax.inference.metrics import HEADLINES
-from zegot_jax.inference.segmenter import Segmenter
+from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.runs import hosts
 from zegot_jax.runs.config import flatten, overridden
 from zegot_jax.runs.logs import read_metrics
 from zegot_jax.runs.record import RunRecord, with_absolute_paths
 from zegot_jax.runs.restore import load_run
 from zegot_jax.runs.settings import check_config, data_settings
+from zegot_jax.studies.variants import Variants
 from zegot_jax.training.loop import train
-from zegot_jax.training.variants import Variants
 
 FORMAT_VERSION = 1
 _PREDICTION_ONLY = ("model.decoder_weight", "training.seen_penalty")
@@ -53,11 +53,11 @@ def _result(base: ConfigDict, changes: Mapping[str, Any], workdir: Path) -> dict
     afterwards = {key: value for key, value in changes.items() if key in _PREDICTION_ONLY}
     config, folder = overridden(base, trained), workdir / _slug(trained) / f"seed_{base.seed}"
     if not hosts.on_first_host(lambda: _is_finished(folder, config)):
-        train(config, folder)
+        train(config, folder, catch_signals=True)
     path = folder / (f"eval_{_slug(afterwards)}.json" if afterwards else "eval.json")
     if not hosts.on_first_host(lambda: _is_current(path, config)):
         run = load_run(folder, afterwards)
-        scores = evaluate(Segmenter._of_run(run), prepare(data_settings(config)), config.data.eval_split, run.record)
+        scores = evaluate(Pipeline.of_run(run), prepare(data_settings(config)), config.data.eval_split)
         hosts.on_first_host(lambda: write_json(path, scores | {"step": run.step}))
 
     def read() -> dict[str, Any]:

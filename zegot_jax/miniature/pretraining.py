@@ -9,9 +9,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, UInt8
 
-from zegot_jax.clip import miniature
 from zegot_jax.clip.model import PIXEL_MEAN, PIXEL_STD
 from zegot_jax.data import collage
+from zegot_jax.miniature import architecture
 from zegot_jax.progress import progress_bar
 
 _OPENINGS = ("", "a photo of", "a picture of", "an image of", "a collage with", "there is", "this is", "a drawing of")
@@ -100,8 +100,8 @@ def train_mini_clip(fashion_mnist: Path, output: Path, steps: int, seed: int = 0
     items = collage.read_fashion_mnist(fashion_mnist, "train")
     rng = np.random.default_rng(seed)
     corpus = [*collage.CLASS_NAMES, *collage.TINTS, *_OPENINGS, *_FILLER, "and"]
-    tokenizer = miniature.write_tokenizer(corpus, output)
-    module = miniature.build_module(tokenizer, collage.SIZE)
+    tokenizer = architecture.write_tokenizer(corpus, output)
+    module = architecture.build_module(tokenizer, collage.SIZE)
     optimizer = _optimizer(steps)
     params = jax.jit(lambda key, batch: module.init(key, batch, method=_loss))(
         jax.random.key(seed), _draw_batch(items, tokenizer, rng)
@@ -120,4 +120,4 @@ def train_mini_clip(fashion_mnist: Path, output: Path, steps: int, seed: int = 0
         losses.append(loss)
         if index % 50 == 49:
             bar.set_postfix(loss=f"{np.mean(losses[-50:]):.3f}", refresh=False)
-    miniature.write_model(module, jax.device_get(params), output)
+    architecture.write_model(module, jax.device_get(params), output)

@@ -7,12 +7,11 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from zegot_jax.benchmarks import lowering, side, timing
-from zegot_jax.benchmarks.workload import Workload
-from zegot_jax.clip.random_weights import vit_b16_config
-from zegot_jax.runs.config import load_config
+from zegot_jax.benchmarks import timing
+from zegot_jax.benchmarks.step import side
+from zegot_jax.benchmarks.step.workload import Workload
 
-__all__ = ["Workload", "estimate_memory", "run"]
+__all__ = ["Workload", "run"]
 
 _ROWS = ("image tower", "text tower", "scores, MPOT and decoder", "loss", "training step", "batch inference")
 
@@ -23,7 +22,7 @@ def _measure(libraries: Sequence[str], workload: Workload) -> dict[str, dict[str
         for library in libraries:
             # Or transformers would load PyTorch into our side's memory.
             os.environ["USE_TORCH"] = "1" if library == "torch" else "0"
-            processes[library] = stack.enter_context(side.fresh_process())
+            processes[library] = stack.enter_context(timing.fresh_process())
             works[library] = processes[library].submit(side.prepare, library, workload).result()
 
         def clock(library: str, name: str) -> float:
@@ -39,7 +38,7 @@ def _measure(libraries: Sequence[str], workload: Workload) -> dict[str, dict[str
 
 def run(workloads: Sequence[Workload], with_torch: bool, show: Callable[[str], None]) -> dict[str, Any]:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leaves the GPU's memory to the peer
-    with side.fresh_process() as process:  # this process must not claim the accelerator
+    with timing.fresh_process() as process:  # this process must not claim the accelerator
         machine = process.submit(timing.machine).result()
     show(timing.describe(machine))
     libraries = ["jax", "torch"] if with_torch else ["jax"]
@@ -53,15 +52,6 @@ def run(workloads: Sequence[Workload], with_torch: bool, show: Callable[[str], N
         show(_format(workload, ours, peer or {}))
         results.append({**dataclasses.asdict(workload), "jax": ours, "torch": peer})
     return {"format_version": timing.FORMAT_VERSION, "machine": machine, "results": results}
-
-
-def estimate_memory(show: Callable[[str], None]) -> dict[str, Any]:
-    machine, results = timing.machine(), {}
-    show(timing.describe(machine))
-    for name in ("voc", "context", "coco_stuff"):
-        results[name] = lowering.estimated_megabytes(load_config(name), vit_b16_config())
-        show(f"{name}: an estimated {results[name]:.0f} MB on each device, with 2 images")
-    return {"format_version": timing.FORMAT_VERSION, "machine": machine, "estimated_megabytes": results}
 
 
 def _format(workload: Workload, ours: Mapping[str, Any], peer: Mapping[str, Any]) -> str:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from zegot_jax.benchmarks import timing
-from zegot_jax.benchmarks.side import Side, Times
-from zegot_jax.benchmarks.workload import Setup, Workload
+from zegot_jax.benchmarks.step.side import Side, Times
+from zegot_jax.benchmarks.step.workload import Setup, Workload
 from zegot_jax.clip.model import Clip
+from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.predictor import Predictor
-from zegot_jax.inference.segmenter import Segmenter
 from zegot_jax.model import prompts
 from zegot_jax.training import devices, losses
 
@@ -51,9 +51,8 @@ def prepare(workload: Workload) -> Side:
 def _training_step(setup: Setup) -> timing.Work:
     trainer, count = setup.trainer, jax.local_device_count()
     # Each device gets the same images, so the time is that of one device's step.
-    state, *inputs = devices.replicate(
-        (trainer.state_from(setup.stored), trainer.class_input(count), *setup.batch, False)
-    )
+    state, *batch = devices.replicate((setup.state, *setup.batch, False))
+    inputs = (devices.share(trainer.frozen(setup.state, count)), *batch)
     step = devices.parallel(trainer.step)
 
     def advance() -> Any:
@@ -67,8 +66,9 @@ def _training_step(setup: Setup) -> timing.Work:
 def _parts(setup: Setup) -> tuple[dict[str, timing.Work], dict[str, float]]:
     """Each part compiled alone, with its backward pass where training has one; and the operation counts."""
     trainer, model = setup.trainer, setup.trainer.model
-    clip_params, params, pixels = jax.device_put((model.clip.params, setup.stored["params"], setup.batch.pixels))
+    clip_params, params, pixels = jax.device_put((model.clip.params, setup.state.params, setup.batch.pixels))
     labels, count = jnp.maximum(setup.batch.labels.astype(np.int32), -1), len(trainer.classes)
+    classes = trainer.frozen(setup.state, 1).classes
     works: dict[str, timing.Work] = {}
     flops = {}
 
@@ -86,7 +86,7 @@ def _parts(setup: Setup) -> tuple[dict[str, timing.Work], dict[str, float]]:
         return both
 
     def embed(params: Any, clip_params: Any) -> Any:
-        return prompts.embed_classes(model.clip, clip_params, params, trainer.class_input(1))[:count]
+        return prompts.embed_classes(model.clip, clip_params, params, classes)[:count]
 
     def branches(variables: Any, features: Any) -> Any:
         return model.segment(variables[0], features, variables[1])[:2]
@@ -114,7 +114,7 @@ def _tower_flops(clip: Clip, images: int, side: int) -> float:
 def _inference(setup: Setup, workload: Workload) -> timing.Work:
     """From uint8 arrays to label maps, through `predict`."""
     classes = setup.trainer.classes
-    predictor = Predictor(setup.trainer.model, setup.stored["params"], classes)
-    segmenter = Segmenter(predictor, classes, workload.crop_size, 0.0, workload.images)
+    predictor = Predictor(setup.trainer.model, setup.state.params, classes)
+    pipeline = Pipeline(predictor, workload.crop_size, workload.images)
     photos = list(setup.batch.pixels) * jax.local_device_count()
-    return lambda: segmenter.predict(photos)
+    return lambda: list(pipeline.stream(photos, classes))

@@ -58,20 +58,20 @@ def _bind_torch(
 ) -> Ready:
     import torch
 
-    from zegot_jax.benchmarks import torch_sinkhorn
+    from zegot_jax.benchmarks.sinkhorn import torch_solvers
 
-    solve = torch_sinkhorn.log_domain if library == "torch" else torch_sinkhorn.with_pot
-    device = torch_sinkhorn.peer_device()
+    solve = torch_solvers.log_domain if library == "torch" else torch_solvers.with_pot
+    device = torch_solvers.peer_device()
     variable, weighting = torch.tensor(scores, device=device, requires_grad=True), torch.tensor(weights, device=device)
 
     def forward() -> Any:
         with torch.no_grad():
-            return torch_sinkhorn.finished(solve(variable, epsilon, tolerance, limit))
+            return torch_solvers.finished(solve(variable, epsilon, tolerance, limit))
 
     def forward_backward() -> Any:
         plan, _ = solve(variable, epsilon, tolerance, limit)
         objective = (weighting * plan * variable).sum() * math.prod(scores.shape[1:])
-        return torch_sinkhorn.finished(torch.autograd.grad(objective, variable)[0])
+        return torch_solvers.finished(torch.autograd.grad(objective, variable)[0])
 
     saved = {}
 

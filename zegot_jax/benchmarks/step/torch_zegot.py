@@ -13,7 +13,7 @@ import torch.nn.functional as functional
 from jaxtyping import Float, Int, UInt8
 from torch import Tensor
 
-from zegot_jax.benchmarks.torch_sinkhorn import log_domain
+from zegot_jax.benchmarks.sinkhorn.torch_solvers import log_domain
 from zegot_jax.clip.model import Params
 from zegot_jax.clip.torch_model import to_torch
 from zegot_jax.data.classes import HIDDEN, ClassList
@@ -99,7 +99,10 @@ class TorchZegOT:
         deep = scores[:, -mpot.layers :]
         matched = deep * log_domain(deep, mpot.epsilon, *self.budget)[0] * math.prod(deep.shape[-2:])
         fused = matched[:, -1] * (functional.logsigmoid(matched[:, :-1]).sum(1) / deep.shape[1]).exp()
-        aligned = self.settings.logit_scale * fused.sum(2).unflatten(-1, grid)
+        scale = self.settings.logit_scale or self.clip.logit_scale.exp() / fused.shape[2]
+        aligned = scale * fused.sum(2).unflatten(-1, grid)
+        if self.settings.centred:
+            aligned = aligned - aligned.mean(1, keepdim=True) - math.log(aligned.shape[1] - 1)
         return _resize(aligned, size), _resize(self._decode(scores.sum(3).unflatten(-1, grid)), size)
 
     def _decode(self, scores: Float[Tensor, "B L K h w"]) -> Maps:

@@ -1,13 +1,11 @@
 """One side of the step benchmark, kept in a process of its own and timed there on request."""
 
 import importlib
-import multiprocessing
 from collections.abc import Callable, Mapping
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 from zegot_jax.benchmarks import timing
-from zegot_jax.benchmarks.workload import Workload
+from zegot_jax.benchmarks.step.workload import Workload
 
 Times = Mapping[str, dict[str, float]]
 
@@ -20,13 +18,9 @@ class Side(NamedTuple):
 _side: Side  # set only in the side's process
 
 
-def fresh_process() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-
-
 def prepare(library: str, workload: Workload) -> list[str]:
     global _side
-    _side = importlib.import_module(f"zegot_jax.benchmarks.step_{library}").prepare(workload)
+    _side = importlib.import_module(f"zegot_jax.benchmarks.step.{library}_side").prepare(workload)
     return list(_side.works)
 
 

@@ -1,0 +1,21 @@
+"""The paper's gaps, filled so that training improves a real CLIP. The data sets' configs start from this one.
+
+docs/method.md has the evidence. The `literal` variant, as in `--config voc:literal`, leaves these settings out.
+"""
+
+from ml_collections import ConfigDict
+
+from zegot_jax import ZegotError, load_config
+
+
+def get_config(variant: str = "") -> ConfigDict:
+    config = load_config("base")
+    if variant == "literal":
+        return config
+    if variant:
+        raise ZegotError(f"There is no variant {variant!r}. The only one is 'literal', as in voc:literal.")
+    config.model.logit_scale = 0.0
+    config.model.centred = True
+    config.optimizer.alignment_rate_factor = 0.1
+    config.optimizer.alignment_pull = 100.0
+    return config

@@ -1,0 +1,1 @@
+"""Sinkhorn values and gradients, beside OTT, PyTorch and POT."""

@@ -1,0 +1,1 @@
+"""The training step and batch inference, beside a PyTorch ZegOT."""

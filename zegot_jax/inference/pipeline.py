@@ -1,0 +1,93 @@
+"""From photos to label maps: windows, batches, the network and labelling. `Segmenter` is its public face."""
+
+import os
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from zegot_jax.clip.model import Clip
+from zegot_jax.data.classes import ClassList
+from zegot_jax.data.photos import Photo, read_photo
+from zegot_jax.errors import ZegotError
+from zegot_jax.inference import windows
+from zegot_jax.inference.batching import run_in_batches
+from zegot_jax.inference.labelling import Labeller, Segmentation
+from zegot_jax.inference.predictor import Predictor
+from zegot_jax.runs.record import RunRecord
+from zegot_jax.runs.restore import LoadedRun
+from zegot_jax.threads import ordered_map
+
+_MAX_PROBABILITIES = 2**30
+_THREADS = min(4, os.cpu_count() or 1)
+
+
+def default_batch_size(clip: Clip, crop_size: int, platform: str) -> int:
+    patches = 1024 if platform == "cpu" else 8192  # a CPU gains nothing from a batch once its matrices are large
+    return min(32, max(1, patches // (crop_size // clip.patch_size) ** 2))
+
+
+class _Cut(NamedTuple):
+    photo: Photo
+    layout: windows.Layout
+
+
+class Pipeline:
+    def __init__(
+        self, predictor: Predictor, crop_size: int, batch_size: int | None, record: RunRecord | None = None
+    ) -> None:
+        """`record` is that of the run that the weights come from; a stock CLIP has none."""
+        clip = predictor.model.clip
+        clip.check_crop_size(crop_size)
+        if batch_size is None:
+            batch_size = default_batch_size(clip, crop_size, predictor.devices[0].platform)
+        if batch_size < 1:
+            raise ZegotError(f"The batch size is {batch_size}. It must be at least 1.")
+        self.predictor, self.crop_size, self.batch_size, self.record = predictor, crop_size, batch_size, record
+
+    @classmethod
+    def of_run(cls, run: LoadedRun, batch_size: int | None = None) -> Self:
+        predictor = Predictor(run.model, run.params, run.record.trained_classes)
+        return cls(predictor, run.record.config.data.crop_size, batch_size, run.record)
+
+    @property
+    def seen_penalty(self) -> float:
+        """What an inductive run takes off the sigmoid scores of the classes that it was trained on."""
+        training = self.record.config.training if self.record else None
+        return training.seen_penalty if training is not None and training.setting == "inductive" else 0.0
+
+    def stream(
+        self,
+        photos: Iterable[Photo],
+        classes: ClassList,
+        *,
+        probabilities: bool = False,
+        threshold: float | None = None,
+        return_errors: bool = False,
+    ) -> Iterator[Segmentation | ZegotError]:
+        vocabulary = self.predictor.vocabulary(classes)
+        penalty = np.float32(self.seen_penalty) * vocabulary.trained_on if self.seen_penalty else None
+        labeller = Labeller(classes.names, vocabulary.order, penalty, threshold, probabilities)
+
+        def cut(photo: Photo) -> tuple[_Cut | ZegotError, list[np.ndarray]]:
+            try:
+                image = read_photo(photo)
+                if probabilities and image.width * image.height * len(classes) > _MAX_PROBABILITIES:
+                    raise ZegotError(
+                        f"Probabilities for {image.width} × {image.height} pixels and {len(classes)} classes would "
+                        "take over 4 GB. Scale the photo down, or ask for labels only."
+                    )
+                layout, crops = windows.cut(image, self.crop_size)
+                return _Cut(photo, layout), crops
+            except ZegotError as error:
+                if not return_errors:
+                    raise
+                return error, []
+
+        def finish(job: tuple[_Cut | ZegotError, list[np.ndarray]]) -> Segmentation | ZegotError:
+            source, branches = job
+            return source if isinstance(source, ZegotError) else labeller(*source, branches)
+
+        size = self.batch_size * len(self.predictor.devices)
+        jobs = ordered_map(cut, photos, _THREADS)
+        return ordered_map(finish, run_in_batches(jobs, self.predictor.network(vocabulary), size), _THREADS)

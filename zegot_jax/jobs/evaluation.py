@@ -1,0 +1,150 @@
+"""`zegot_jax.evaluate`."""
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ml_collections import ConfigDict
+
+from zegot_jax.data.prepared import Example, PreparedData, prepare
+from zegot_jax.errors import ZegotError
+from zegot_jax.figures.results import ResultWriter
+from zegot_jax.files import read_json, write_json
+from zegot_jax.inference import evaluation
+from zegot_jax.inference.labelling import Segmentation
+from zegot_jax.inference.pipeline import Pipeline
+from zegot_jax.inference.segmenter import Segmenter, pipeline_of
+from zegot_jax.jobs.logging_guard import guarded_logging
+from zegot_jax.runs import hosts
+from zegot_jax.runs.config import ConfigSource, as_config, overridden
+from zegot_jax.runs.lock import lock_run
+from zegot_jax.runs.record import RunRecord
+from zegot_jax.runs.restore import load_run
+from zegot_jax.runs.settings import data_settings
+
+PathLike = str | os.PathLike[str]
+
+
+def evaluate(
+    workdir: PathLike | Segmenter,
+    config: ConfigSource | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    output: PathLike | None = None,
+    show_dir: PathLike | None = None,
+) -> dict[str, Any]:
+    """Scores a run, an export or a `Segmenter`. Returns what `eval.json` holds.
+
+    Args:
+        workdir: A folder, which also receives the result. Or a `Segmenter`, whose result is only returned.
+        config: A config whose data is scored in place of the run's own. A stock CLIP needs one.
+        overrides: Config keys to change, such as `{"data.root": "VOC2012"}`.
+        output: A JSON file for the result. The run folder is then left alone.
+        show_dir: A folder for each prediction and its overlay.
+    """
+    output, show_dir = (None if path is None else Path(path).expanduser() for path in (output, show_dir))
+    job = Evaluation(config, overrides or {}, output, show_dir)
+    if isinstance(workdir, Segmenter):
+        return job.of_segmenter(workdir).result
+    return job.of_run(Path(workdir).expanduser()).result
+
+
+class Scored(NamedTuple):
+    result: dict[str, Any]
+    file: Path | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    config: ConfigSource | None
+    overrides: Mapping[str, Any]
+    output: Path | None
+    show_dir: Path | None
+    opacity: float = 0.5
+
+    @guarded_logging()
+    def of_segmenter(self, segmenter: Segmenter) -> Scored:
+        pipeline = pipeline_of(segmenter)
+        if fixed := [key for key in self.overrides if not key.startswith("data.")]:
+            raise ZegotError(f"A Segmenter's {fixed[0]} cannot change now. Set it when the Segmenter is made.")
+        config = self._merged_config(pipeline.record)
+        result = self._score(pipeline, self._data(config, pipeline.record), config.data.eval_split)
+        return _stored(result, self.output)
+
+    @guarded_logging()
+    def of_run(self, workdir: Path, batch_size: int | None = None) -> Scored:
+        record = hosts.on_every_host(lambda: RunRecord.read(workdir))
+        config = self._merged_config(record)
+        split = config.data.eval_split
+        with contextlib.ExitStack() as held:
+
+            def claim() -> None:
+                held.callback(lock_run(workdir).release)
+
+            if not self.output:
+                hosts.on_first_host(claim)
+            data = self._data(config, record)
+            run = hosts.on_every_host(lambda: load_run(workdir, self.overrides))
+            result = self._score(Pipeline.of_run(run, batch_size), data, split) | {"step": run.step}
+            result |= hosts.on_first_host(lambda: _gain_found_by_training(workdir, result))
+            return _stored(result, self.output or workdir / _result_name(data, split, record))
+
+    def _merged_config(self, record: RunRecord | None) -> ConfigDict:
+        if self.config is None:
+            if record is None:
+                raise ZegotError('A stock CLIP has no data of its own. Name the data set with a config, such as "voc".')
+            return overridden(record.config, self.overrides)
+        other = as_config(self.config)
+        return overridden(_with_data_of(other, record.config) if record else other, self.overrides)
+
+    def _data(self, config: ConfigDict, record: RunRecord | None) -> PreparedData:
+        data = hosts.on_every_host(lambda: prepare(data_settings(config)))
+        if record and "data.unseen" in self.overrides and data.classes.unseen != record.classes.unseen:
+            raise ZegotError("Training decided which classes are unseen. Leave out --config.data.unseen.")
+        return data
+
+    def _score(self, pipeline: Pipeline, data: PreparedData, split: str) -> dict[str, Any]:
+        writer = ResultWriter(self.show_dir, self.opacity) if self.show_dir else None
+
+        def show(example: Example, segmentation: Segmentation) -> None:
+            if writer:
+                place = writer.reserve(Path(example.id), f"{data.name}/{split}/{example.id}")
+                writer.write(place, example.photo, segmentation.labels, segmentation.classes)
+
+        return evaluation.evaluate(pipeline, data, split, show)
+
+
+def _with_data_of(other: ConfigDict, own: ConfigDict) -> ConfigDict:
+    """The other config brings its data. The window size stays the run's, as do paths that it leaves empty."""
+    data = other.data.to_dict()
+    paths = ("root", "sbd_root", "tfds_dir") if data["name"] == own.data.name else ("tfds_dir",)
+    kept = ["crop_size", *(key for key in paths if not data[key])]
+    return overridden(own, {f"data.{key}": value for key, value in data.items() if key not in kept})
+
+
+def _result_name(data: PreparedData, split: str, record: RunRecord) -> str:
+    parts = ["eval"]
+    if evaluation.is_transfer(data, record):
+        parts.append(data.name)
+    if split != record.config.data.eval_split:
+        parts.append(split)
+    return f"{'_'.join(parts)}.json"
+
+
+def _gain_found_by_training(workdir: Path, result: Mapping[str, Any]) -> dict[str, Any]:
+    """Training's comparison with the untrained model still holds if the same thing has been scored again."""
+    try:
+        earlier = read_json(workdir / "eval.json")
+        same = all(earlier[key] == result[key] for key in ("step", "protocol", "pixels"))
+        return {"gain": earlier["gain"]} if same else {}
+    except (ZegotError, KeyError, TypeError):  # there is no such comparison to keep
+        return {}
+
+
+def _stored(result: dict[str, Any], file: Path | None) -> Scored:
+    if file:
+        hosts.on_first_host(lambda: write_json(file, result))
+    return Scored(result, file)

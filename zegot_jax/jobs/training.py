@@ -1,0 +1,41 @@
+"""`zegot_jax.train`."""
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from zegot_jax.figures.samples import Prediction, draw_samples
+from zegot_jax.inference.evaluation import segment_examples
+from zegot_jax.jobs.logging_guard import guarded_logging
+from zegot_jax.runs import hosts
+from zegot_jax.runs.config import ConfigSource, as_config, default_workdir
+from zegot_jax.training import loop
+
+_SAMPLES = 8
+
+
+def train(config: ConfigSource, workdir: str | os.PathLike[str] | None = None) -> dict[str, Any]:
+    """Trains, or resumes, and then evaluates. Returns what `eval.json` holds.
+
+    An interrupt saves the current step before it is raised. Signal handlers are left as they are.
+
+    Args:
+        config: A `ConfigDict`, a bundled name such as `demo` or `voc:literal`, or the path of a config file.
+        workdir: The run folder. The default is `runs/<config name>`.
+    """
+    config = as_config(config)
+    return train_and_draw(config, default_workdir(config) if workdir is None else Path(workdir).expanduser())
+
+
+def train_and_draw(
+    config: ConfigSource, workdir: Path, given_keys: Collection[str] = (), catch_signals: bool = False
+) -> dict[str, Any]:
+    """`given_keys` are those that the user set by name."""
+    with guarded_logging():
+        result, pipeline, data = loop.train(as_config(config), workdir, given_keys, catch_signals)
+        if hosts.is_first():
+            pairs = segment_examples(pipeline, data, result["split"], range(min(_SAMPLES, result["images"])))
+            predictions = [Prediction(example.photo, example.labels, found.labels) for example, found in pairs]
+            draw_samples(predictions, data.classes, workdir / "samples.png")
+    return result

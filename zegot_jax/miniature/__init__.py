@@ -1,0 +1,1 @@
+"""Making `mini`, the bundled miniature CLIP. Nothing else needs this package."""

@@ -1,0 +1,62 @@
+"""OTSeg's decoder (Kim, Oh and Ye, 2024): text queries read the patches, with a transport plan as their attention."""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from zegot_jax.clip.layers import l2_normalize
+from zegot_jax.model.dropout import Keys, dropout, for_use
+from zegot_jax.model.matching import solve_plans
+from zegot_jax.model.settings import MpotSettings
+
+_LAYERS = 3
+_FEED_FORWARD_RATIO = 4
+Queries = Float[Array, "B K N D"]
+
+
+class Decoded(NamedTuple):
+    logits: Float[Array, "B K M"]
+    unconverged_plans: Int[Array, ""]
+
+
+def _dense(width: int, name: str) -> nn.Dense:
+    return nn.Dense(width, kernel_init=nn.initializers.normal(0.02), name=name)
+
+
+class AttentionDecoder(nn.Module):
+    """Classes never meet and the patches are never updated, so it serves any class list."""
+
+    mpot: MpotSettings
+    dropout_rate: float
+
+    @nn.compact
+    def __call__(self, queries: Queries, patches: Float[Array, "B M D"], keys: Keys) -> Decoded:
+        width, maps, unconverged = queries.shape[-1], [], jnp.int32(0)
+        for layer in range(_LAYERS):
+            asked = l2_normalize(_dense(width, f"query_{layer}")(queries))
+            offered = l2_normalize(_dense(width, f"key_{layer}")(patches))
+            scores = jnp.einsum("bknd,bmd->bknm", asked, offered, precision="highest")
+            transport = solve_plans(scores, self.mpot)
+            unconverged += (~transport.converged).sum()
+            maps.append(scores[0, 0].size * (transport.plan * scores).sum(2))
+            if layer < _LAYERS - 1:  # the last layer's map is made before its update, which nothing would read
+                read = jnp.einsum("bknm,bmd->bknd", transport.plan, _dense(width, f"value_{layer}")(patches))
+                queries = self._update(layer, queries, _dense(width, f"output_{layer}")(read), for_use(keys, layer))
+        *earlier, last = maps
+        return Decoded(last * jnp.exp(sum(map(jax.nn.log_sigmoid, earlier)) / len(earlier)), unconverged)
+
+    @nn.nowrap
+    def _update(self, layer: int, queries: Queries, attended: Queries, keys: Keys) -> Queries:
+        def norm(name: str) -> nn.LayerNorm:
+            return nn.LayerNorm(epsilon=1e-5, use_fast_variance=False, name=f"{name}_{layer}")
+
+        def drop(values: Array, use: int) -> Array:
+            return dropout(values, self.dropout_rate, for_use(keys, use))
+
+        width = queries.shape[-1]
+        queries = norm("attention_norm")(queries + drop(attended, 0))
+        hidden = drop(nn.relu(_dense(_FEED_FORWARD_RATIO * width, f"expand_{layer}")(queries)), 1)
+        return norm("feed_forward_norm")(queries + drop(_dense(width, f"contract_{layer}")(hidden), 2))
