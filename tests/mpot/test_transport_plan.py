@@ -11,6 +11,7 @@ import scipy.special
 from zegot_jax import ZegotError
 from zegot_jax.benchmarks.sinkhorn import problems
 from zegot_jax.mpot import implicit, newton, transport_plan
+from zegot_jax.mpot.marginals import Marginals
 
 PIXELS = 48
 EPSILONS = (0.01, 0.05, 0.3, 1.0)
@@ -99,7 +100,7 @@ def test_plans_that_split_into_blocks(epsilon):
 @pytest.mark.parametrize("epsilon", [0.002, 0.05])
 def test_newton_alone_balances_the_prompts_near_to_and_far_from_its_start(epsilon):
     logits = problems.peaked_scores(64, 4, 256) / np.float32(epsilon)
-    potentials, _ = jax.vmap(lambda problem: newton.prompt_potentials(problem, 1e-6))(logits)
+    potentials, _ = jax.vmap(lambda problem: newton.prompt_potentials(problem, Marginals(), 1e-6))(logits)
     moves = np.abs(potentials + logits.mean(2)).max(1)
     assert (np.median(moves) > newton._KERNEL_REACH) == (epsilon < 0.01)
     masses = scipy.special.softmax(logits + np.float64(potentials)[..., None], axis=1).mean(2)
@@ -109,7 +110,7 @@ def test_newton_alone_balances_the_prompts_near_to_and_far_from_its_start(epsilo
 def test_sinkhorn_finishes_the_job_when_newton_gives_up(monkeypatch):
     monkeypatch.setattr(newton, "_MAX_STEPS", 0)
     scores = problems.peaked_scores(1, 4, PIXELS)[0]
-    plan, iterations = implicit.solve(jnp.asarray(scores), 0.1, 1e-5, 1000)
+    (plan,), (iterations,) = implicit.solve(jnp.asarray(scores[None]), Marginals(), jnp.float32(0.1), 1e-5, 1000)
     assert iterations > 5
     assert np.abs(plan - problems.reference_plan(scores, 0.1)).sum() < 1e-4
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from zegot_jax.mpot import newton
+from zegot_jax.mpot.marginals import Marginals
 
 _RESOLUTION = 2**20  # whole numbers, because rounding could create a cycle of negative cost
 _UNREACHABLE = 2**29
@@ -31,7 +32,7 @@ def _assign(scores: Float[Array, "N M"]) -> Int[Array, " M"]:
     scores = scores / jnp.maximum(jnp.abs(scores).max(), 1e-20)
     values = jnp.round(scores * _RESOLUTION).astype(jnp.int32)
     # Whatever the offsets, the best prompt for each pixel is optimal for the counts that result.
-    offsets = newton.prompt_potentials(scores * _START_SHARPNESS, 1 / pixels)[0] / _START_SHARPNESS
+    offsets = newton.prompt_potentials(scores * _START_SHARPNESS, Marginals(), 1 / pixels)[0] / _START_SHARPNESS
     start = jnp.argmax(values + jnp.round(offsets * _RESOLUTION).astype(jnp.int32)[:, None], axis=0)
 
     def counts(owners: Int[Array, " M"]) -> Int[Array, " N"]:

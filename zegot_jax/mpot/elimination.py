@@ -4,25 +4,47 @@
 for it on a thread of that pool, so a few calls at once, as from several devices, leave no thread to do the work.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+_MOST_UNROLLED = 8  # unrolled steps fuse into a few kernels, where a loop costs a GPU several launches a step
+Matrix = Float[Array, "N N"]
 
-def solve_positive_definite(matrix: Float[Array, "N N"], right_side: Float[Array, " N"]) -> Float[Array, " N"]:
-    """Gaussian elimination, which is stable on such a matrix without pivoting."""
+
+def solve_positive_definite(matrix: Matrix, right_side: Float[Array, " N"]) -> Float[Array, " N"]:
+    """Gaussian elimination, which is stable on such a matrix without pivoting.
+
+    The right side is kept apart from the matrix. That makes the solve linear in it, as JAX needs to transpose it, and
+    XLA's GPU compiler fails on the two concatenated.
+    """
     count = len(matrix)
     index = jnp.arange(count)
 
-    def clear_below(pivot: Int[Array, ""], rows: Float[Array, "N N_plus_1"]) -> Float[Array, "N N_plus_1"]:
+    def factorise(pivot: Int[Array, ""] | int, rows: Matrix) -> Matrix:
         factors = jnp.where(index > pivot, rows[:, pivot] / rows[pivot, pivot], 0)
         return rows - factors[:, None] * rows[pivot]
 
-    augmented = jnp.concatenate([matrix, right_side[:, None]], axis=1)
-    upper = jax.lax.fori_loop(0, count - 1, clear_below, augmented)
+    upper = _repeat(factorise, matrix)
 
-    def substitute(done: Int[Array, ""], values: Float[Array, " N"]) -> Float[Array, " N"]:
+    def clear_below(pivot: Int[Array, ""] | int, values: Float[Array, " N"]) -> Float[Array, " N"]:
+        # By symmetry, a row of the triangle over its pivot holds the factors that cleared that pivot's column.
+        return values - jnp.where(index > pivot, upper[pivot] / upper[pivot, pivot], 0) * values[pivot]
+
+    def substitute(done: Int[Array, ""] | int, values: Float[Array, " N"]) -> Float[Array, " N"]:
         pivot = count - 1 - done
-        return values - jnp.where(index < pivot, upper[:, pivot], 0) * (values[pivot] / upper[pivot, pivot])
+        return values - jnp.where(index < pivot, upper[:, pivot] / upper[pivot, pivot], 0) * values[pivot]
 
-    return jax.lax.fori_loop(0, count - 1, substitute, upper[:, -1]) / jnp.diagonal(upper)
+    return _repeat(substitute, _repeat(clear_below, right_side)) / jnp.where(index[:, None] == index, upper, 0).sum(1)
+
+
+def _repeat(step: Callable[[Any, Array], Array], values: Float[Array, "N ..."]) -> Float[Array, "N ..."]:
+    """One step for each pivot but the last."""
+    if len(values) > _MOST_UNROLLED:
+        return jax.lax.fori_loop(0, len(values) - 1, step, values)
+    for pivot in range(len(values) - 1):
+        values = step(pivot, values)
+    return values

@@ -1,10 +1,12 @@
-"""OTT's Sinkhorn solver with a Newton start and an exact implicit gradient."""
+"""OTT's Sinkhorn, started from Newton's solution, and the implicit derivative of its plan."""
 
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 from ott import utils
 from ott.geometry.geometry import Geometry
@@ -13,8 +15,12 @@ from ott.solvers.linear.implicit_differentiation import ImplicitDiff
 from ott.solvers.linear.sinkhorn import Sinkhorn
 
 from zegot_jax.mpot import newton, schur
+from zegot_jax.mpot.chunks import for_each_problem
+from zegot_jax.mpot.marginals import Marginals
 
 _product = functools.partial(jnp.matmul, precision="highest")
+Problem = Float[Array, "N M"]
+Problems = Float[Array, "count N M"]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -22,7 +28,7 @@ class _FixedKernel(Geometry):
     """Stock `Geometry` raises its kernel to a power on each use, and multiplies at the accelerator's low precision."""
 
     @property
-    def kernel_matrix(self) -> Float[Array, "N M"]:
+    def kernel_matrix(self) -> Problem:
         return self._kernel_matrix
 
     def apply_kernel(self, vec: Float[Array, " in"], eps: Any = None, axis: int = 0) -> Float[Array, " out"]:
@@ -42,35 +48,76 @@ class _SchurImplicitDiff(ImplicitDiff):
         g: Float[Array, " M"],
         lse_mode: bool,
     ) -> Float[Array, " N_plus_M"]:
-        prompt_cotangent, pixel_cotangent = gr
-        scaled = ot_prob.geom.kernel_matrix * jnp.exp(f)[:, None]
-        totals = scaled.sum(0)
-        shares = scaled / totals
-        prompts = schur.solve_laplacian(schur.coupling(shares), prompt_cotangent - _product(shares, pixel_cotangent))
-        pixels = pixel_cotangent / (totals * jnp.exp(g)) - _product(prompts, shares)
-        return -jnp.concatenate([prompts, pixels])
+        """The changes of both potentials that take the small excesses `gr` off the plan's marginals."""
+        prompt_excess, pixel_excess = gr
+        plan = ot_prob.geom.kernel_matrix * jnp.exp(f)[:, None] * jnp.exp(g)
+        totals = plan.sum(0)
+        totals = jnp.where(totals > 0, totals, 1)
+        shares = plan / totals
+        coupling = jnp.einsum("nm,km->nk", shares, plan, precision="highest")
+        prompts = schur.solve_laplacian(coupling, _product(shares, pixel_excess) - prompt_excess)
+        return jnp.concatenate([prompts, -pixel_excess / totals - _product(prompts, shares)])
 
 
-def _identity(marginal: Any) -> Any:
-    return marginal
+_IMPLICIT_DIFF = _SchurImplicitDiff()
 
 
-def solve(
-    scores: Float[Array, "N M"], epsilon: Float[Array, ""] | float, tolerance: float, max_iterations: int
-) -> tuple[Float[Array, "N M"], Int[Array, ""]]:
-    # A plan ignores any constant added to a row or a column of the cost. So the shifts below need no gradient,
-    # and they leave Sinkhorn a kernel that is close to the plan itself, which is safe for any epsilon.
-    frozen = jax.lax.stop_gradient
-    logits = (scores - frozen(scores[0])) / epsilon
-    potentials, newton_steps = newton.prompt_potentials(frozen(logits), tolerance / 10)
-    kernel, _ = newton.stable_kernel(logits + potentials[:, None])
+def _logits(scores: Problem, epsilon: Float[Array, ""]) -> Problem:
+    """A plan ignores any constant added to a column, and small numbers keep their precision."""
+    return (scores - jax.lax.stop_gradient(scores[0])) / epsilon
 
+
+def _solve_one(
+    epsilon: Float[Array, ""], tolerance: float, max_iterations: int, scores: Problem, marginals: Marginals
+) -> tuple[Problem, Int[Array, ""]]:
+    logits = _logits(scores, epsilon)
+    # Folding Newton's potentials in leaves Sinkhorn a kernel close to the plan itself, which is safe for any epsilon.
+    potentials, newton_steps = newton.prompt_potentials(logits, marginals, tolerance / 10)
+    kernel, _ = newton.stable_kernel(logits + potentials[:, None], marginals)
     solver = Sinkhorn(
         lse_mode=False,
         threshold=tolerance / 2,
         inner_iterations=1,
         max_iterations=max_iterations,
-        implicit_diff=_SchurImplicitDiff(precondition_fun=_identity),
+        implicit_diff=_IMPLICIT_DIFF,
     )
-    out = solver(LinearProblem(_FixedKernel(kernel_matrix=kernel, epsilon=1.0)))
+    out = solver(LinearProblem(_FixedKernel(kernel_matrix=kernel, epsilon=1.0), *marginals))
     return kernel * jnp.exp(out.f)[:, None] * jnp.exp(out.g), newton_steps + out.n_iters
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
+def solve(
+    scores: Problems, marginals: Marginals, epsilon: Float[Array, ""], tolerance: float, max_iterations: int
+) -> tuple[Problems, Int[Array, " count"]]:
+    """The plans, and the iterations that each took."""
+    return for_each_problem(functools.partial(_solve_one, epsilon, tolerance, max_iterations), scores, marginals)
+
+
+@functools.partial(solve.defjvp, symbolic_zeros=True)
+def _differentiate(tolerance: float, max_iterations: int, inputs: Any, tangents: Any) -> Any:
+    """OTT's own rule is reverse-mode only. This one is a function of the plan, so it can be differentiated again."""
+    scores, _, epsilon = inputs
+    plans, iterations = solve(*inputs, tolerance, max_iterations)
+    scores_change, marginals_change, epsilon_change = jax.tree.map(
+        lambda t: None if isinstance(t, SymbolicZero) else t, tangents
+    )
+    logits_change = jnp.zeros_like(scores) if scores_change is None else scores_change / epsilon
+    if epsilon_change is not None:
+        logits_change -= jax.vmap(_logits, (0, None))(scores, epsilon) * (epsilon_change / epsilon)
+    changes = jax.vmap(_change_of_plan)(plans, logits_change, marginals_change)
+    return (plans, iterations), (changes, np.zeros(iterations.shape, jax.dtypes.float0))
+
+
+def _change_of_plan(plan: Problem, logits_change: Problem, marginals_change: Marginals) -> Problem:
+    unbalanced = plan * logits_change
+    prompt_excess, pixel_excess = unbalanced.sum(1), unbalanced.sum(0)
+    if marginals_change.prompts is not None:
+        prompt_excess -= marginals_change.prompts
+    if marginals_change.pixels is not None:
+        pixel_excess -= marginals_change.pixels
+    # With the plan as its kernel, a problem is solved by potentials of zero. So nothing else need be kept.
+    solved = LinearProblem(_FixedKernel(kernel_matrix=plan, epsilon=1.0))
+    zeros = jnp.zeros_like(prompt_excess), jnp.zeros_like(pixel_excess)
+    moves = _IMPLICIT_DIFF.solve((prompt_excess, pixel_excess), solved, *zeros, lse_mode=False)
+    prompts, pixels = jnp.split(moves, [len(plan)])
+    return plan * (logits_change + prompts[:, None] + pixels)

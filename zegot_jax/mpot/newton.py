@@ -1,7 +1,7 @@
 """Damped Newton steps on the N prompt potentials, which give Sinkhorn a start that is already the answer.
 
-With the pixel potentials eliminated, the dual is `mean(f) - mean_m logsumexp_n(logits + f)`. It is concave, its
-gradient is the error of the prompt marginal, and its Hessian is a graph Laplacian.
+With the pixel potentials eliminated, the dual is `mean(f) - mean_m logsumexp_n(logits + f)`, each mean weighted by its
+marginal. It is concave, its gradient is the error of the prompt marginal, and its Hessian is a graph Laplacian.
 """
 
 import functools
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from zegot_jax.mpot import schur
+from zegot_jax.mpot.marginals import Marginals
 
 _MAX_STEPS = 60
 # Potentials this close to the start cannot bring back a kernel entry that underflowed there, at exp(-87).
@@ -33,15 +34,20 @@ class _Search(NamedTuple):
     steps: Int[Array, ""]
 
 
-def stable_kernel(logits: Float[Array, "N M"]) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
-    """`exp(logits - top)`, and `top`, the largest logit of each pixel."""
-    top = jax.lax.stop_gradient(logits).max(0)
+def stable_kernel(logits: Float[Array, "N M"], marginals: Marginals) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
+    """`exp(logits - top)`, and `top`, the largest logit of each pixel. A prompt without mass gets zeros."""
+    if marginals.prompts is not None:
+        logits = jnp.where(marginals.prompts[:, None] > 0, logits, -jnp.inf)
+    top = logits.max(0)
     return jnp.exp(logits - top), top
 
 
-def _point(potentials: Float[Array, " N"], weights: Float[Array, "N M"], totals: Float[Array, " M"]) -> _Point:
-    coupling = schur.coupling(weights / totals)
-    return _Point(potentials, potentials.mean() - jnp.log(totals).mean(), 1 / len(weights) - coupling.sum(1), coupling)
+def _point(
+    potentials: Float[Array, " N"], weights: Float[Array, "N M"], totals: Float[Array, " M"], marginals: Marginals
+) -> _Point:
+    coupling, masses = schur.coupling(weights / totals, marginals.pixels), marginals.of_prompts(weights)
+    dual = (masses * potentials).sum() - marginals.pixel_mean(jnp.log(totals))
+    return _Point(potentials, dual, masses - coupling.sum(1), coupling)
 
 
 def _propose(point: _Point, radius: Float[Array, ""], steps: Int[Array, ""]) -> _Search:
@@ -69,20 +75,24 @@ def _error_after_proposal(search: _Search) -> Float[Array, ""]:
     return jnp.abs(search.point.gradient).sum() * shrinkage
 
 
-def prompt_potentials(logits: Float[Array, "N M"], tolerance: float) -> tuple[Float[Array, " N"], Int[Array, ""]]:
-    """Potentials `f` for which `softmax(logits + f, axis=0)` gives each prompt the same mass, and the step count."""
-    start = -logits.mean(1)
-    kernel, top = stable_kernel(logits + start[:, None])
+def prompt_potentials(
+    logits: Float[Array, "N M"], marginals: Marginals, tolerance: float
+) -> tuple[Float[Array, " N"], Int[Array, ""]]:
+    """Potentials `f` for which `softmax(logits + f, axis=0)` gives each prompt its mass, and the step count."""
+    start = -marginals.pixel_mean(logits)
+    if marginals.prompts is not None:
+        start += jnp.log(jnp.where(marginals.prompts > 0, marginals.prompts / marginals.prompts.max(), 1))
+    kernel, top = stable_kernel(logits + start[:, None], marginals)
 
     def nearby(move: Float[Array, " N"]) -> _Point:
         """Half the work of `anywhere`, since it only rescales the kernel of the start."""
         scaling = jnp.exp(move)
-        return _point(move, kernel * scaling[:, None], jnp.matmul(scaling, kernel, precision="highest"))
+        return _point(move, kernel * scaling[:, None], jnp.matmul(scaling, kernel, precision="highest"), marginals)
 
     def anywhere(move: Float[Array, " N"]) -> _Point:
-        weights, new_top = stable_kernel(logits + (start + move)[:, None])
-        point = _point(move, weights, weights.sum(0))
-        return point._replace(dual=point.dual - (new_top - top).mean())
+        weights, new_top = stable_kernel(logits + (start + move)[:, None], marginals)
+        point = _point(move, weights, weights.sum(0), marginals)
+        return point._replace(dual=point.dual - marginals.pixel_mean(new_top - top))
 
     def goal(point: _Point) -> Float[Array, ""]:
         # The potentials cannot move by less than their own rounding, so the error has a floor.
@@ -97,9 +107,14 @@ def prompt_potentials(logits: Float[Array, "N M"], tolerance: float) -> tuple[Fl
     def within_reach(search: _Search) -> Bool[Array, ""]:
         return unfinished(search) & (jnp.abs(search.point.potentials + search.proposal).max() < _KERNEL_REACH)
 
-    spread = top.mean()  # how far the best prompt of a pixel stands out
+    spread = jnp.maximum(marginals.pixel_mean(top), 0)  # how far the best prompt of a pixel stands out
     search = _propose(nearby(jnp.zeros_like(start)), 2 + spread, jnp.zeros((), jnp.int32))
-    search = jax.lax.while_loop(within_reach, functools.partial(_advance, nearby), search)
+    # On an accelerator launches cost more than arithmetic, so there the second loop does it all.
+    search = jax.lax.platform_dependent(
+        search,
+        cpu=functools.partial(jax.lax.while_loop, within_reach, functools.partial(_advance, nearby)),
+        default=lambda search: search,
+    )
     search = jax.lax.while_loop(unfinished, functools.partial(_advance, anywhere), search)
     # A last step that is this safe needs no trial.
     last = _error_after_proposal(search) <= jnp.minimum(jnp.abs(search.point.gradient).sum(), goal(search.point))

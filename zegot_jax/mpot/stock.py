@@ -8,6 +8,8 @@ from ott.problems.linear.linear_problem import LinearProblem
 from ott.solvers.linear.implicit_differentiation import ImplicitDiff
 from ott.solvers.linear.sinkhorn import Sinkhorn
 
+from zegot_jax.mpot.marginals import Marginals
+
 _SETTINGS: dict[str, dict[str, Any]] = {
     "ott_default": {},
     "ott_unrolled": {"implicit_diff": None},
@@ -22,8 +24,13 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 
 
 def solve(
-    method: str, scores: Float[Array, "N M"], epsilon: Float[Array, ""] | float, tolerance: float, max_iterations: int
+    method: str,
+    scores: Float[Array, "N M"],
+    marginals: Marginals,
+    epsilon: Float[Array, ""] | float,
+    tolerance: float,
+    max_iterations: int,
 ) -> tuple[Float[Array, "N M"], Int[Array, ""]]:
     solver = Sinkhorn(threshold=tolerance, max_iterations=max_iterations, **_SETTINGS[method])
-    out = solver(LinearProblem(Geometry(cost_matrix=1 - scores, epsilon=epsilon)))
+    out = solver(LinearProblem(Geometry(cost_matrix=1 - scores, epsilon=epsilon), *marginals))
     return out.matrix, out.n_iters
