@@ -26,7 +26,7 @@ ORDER = [
 ]
 OWNERS = {
     "ott": ["mpot/"],
-    "transformers": ["clip/", "miniature/"],
+    "transformers": ["clip/", "miniature/", "studies/replay/stand_in.py"],
     "tensorflow_datasets": ["data/"],
     "grain": ["data/"],
     "orbax": ["runs/"],

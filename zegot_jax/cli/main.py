@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import zegot_jax
-from zegot_jax.cli import ablate, analyze, benchmark, evaluate, export, options, predict, prepare_data, train
+from zegot_jax.cli import ablate, analyze, benchmark, evaluate, export, options, predict, prepare_data, replay, train
 from zegot_jax.errors import TrainingDivergedError, TrainingStoppedError, ZegotError
 
 _COMMANDS = {
@@ -22,6 +22,7 @@ _COMMANDS = {
     "export": (export.add_arguments, export.run),
     "analyze": (analyze.add_arguments, analyze.run),
     "ablate": (ablate.add_arguments, ablate.run),
+    "replay": (replay.add_arguments, replay.run),
     "benchmark-sinkhorn": (benchmark.add_sinkhorn_arguments, benchmark.run_sinkhorn),
     "benchmark-step": (benchmark.add_step_arguments, benchmark.run_step),
     "benchmark-loader": (benchmark.add_loader_arguments, benchmark.run_loader),

@@ -1,7 +1,7 @@
 """The architecture, tokenizer and files of `mini`, the bundled miniature CLIP."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,14 +55,20 @@ def build_module(tokenizer: CLIPTokenizerFast, image_size: int) -> FlaxCLIPModul
     return FlaxCLIPModule(CLIPConfig(text_config=text, vision_config=vision, projection_dim=64))
 
 
-def write_model(module: FlaxCLIPModule, params: dict[str, Any], folder: Path) -> None:
+def write_model(
+    module: FlaxCLIPModule,
+    params: dict[str, Any],
+    folder: Path,
+    mean: Sequence[float] = PIXEL_MEAN,
+    std: Sequence[float] = PIXEL_STD,
+) -> None:
     module.config.save_pretrained(folder)
     (folder / "flax_model.msgpack").write_bytes(flax.serialization.to_bytes(params))
     preprocessor = {
         "image_processor_type": "CLIPImageProcessor",
         "size": module.config.vision_config.image_size,
         "crop_size": module.config.vision_config.image_size,
-        "image_mean": PIXEL_MEAN,
-        "image_std": PIXEL_STD,
+        "image_mean": mean,
+        "image_std": std,
     }
     (folder / "preprocessor_config.json").write_text(json.dumps(preprocessor, indent=2))

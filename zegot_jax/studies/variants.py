@@ -16,8 +16,25 @@ _MATCHING: Variants = {
 }
 _HANDWRITTEN = {"model.prompts": "handwritten"}
 _UNMATCHED = _HANDWRITTEN | {"model.matching": "none"}
+_UNTRAINED: Variants = {"Untrained": {"total_steps": 0}}
+_LITERAL = {
+    "model.logit_scale": 1.0,
+    "model.centred": False,
+    "optimizer.alignment_rate_factor": 1.0,
+    "optimizer.alignment_pull": 0.0,
+}
+_RANDOM_START = {"model.alignment": "random"}
 
 LISTS: dict[str, Variants] = {
+    "recipe": {
+        **_UNTRAINED,
+        "Default": {},
+        "Literal": _LITERAL,
+        "Default, 10,000 steps": {"total_steps": 10_000, "optimizer.warmup_steps": 750},
+        "Default, random start of Q": _RANDOM_START,
+        "Literal, random start of Q": _LITERAL | _RANDOM_START,
+    },
+    "recipe_parts": {"Default": {}} | {f"{key} = {value}": {key: value} for key, value in _LITERAL.items()},
     "paper_matching": _FULL | _MATCHING,
     "paper_prompts": {
         **_FULL,
@@ -32,7 +49,7 @@ LISTS: dict[str, Variants] = {
     },
     "paper_layers": _FULL | {"Last-layer scores only": {"model.all_layer_scores": False}},
     "overview": {
-        "Untrained": {"total_steps": 0},
+        **_UNTRAINED,
         **_FULL,
         "MPOT branch alone": {"model.decoder_weight": 0.0},
         "Decoder alone": {"model.decoder_weight": 1.0},
