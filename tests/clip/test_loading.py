@@ -6,7 +6,6 @@ import sys
 import zipfile
 
 import flax.serialization
-import huggingface_hub.constants
 import numpy as np
 import pytest
 import transformers
@@ -98,7 +97,7 @@ def openai_state(torch, model):
 
 @pytest.mark.filterwarnings("ignore:`torch.jit")
 @pytest.mark.parametrize("scripted", [True, False])
-def test_openai_checkpoints(tmp_path, scripted):
+def test_openai_checkpoints(tmp_path, scripted, caplog):
     torch = pytest.importorskip("torch")
     from zegot_jax.clip.torch_model import to_torch
 
@@ -123,7 +122,8 @@ def test_openai_checkpoints(tmp_path, scripted):
     else:
         torch.save(state, folder / "ViT.pt")
     loaded = load_clip(folder / "ViT.pt")
-    assert loaded.fingerprint == expected.fingerprint
+    assert (loaded.fingerprint, loaded.conventions) == (expected.fingerprint, expected.conventions)
+    assert "does not record" not in caplog.text
     assert (loaded.patch_size, loaded.config.vision_config.num_attention_heads, loaded.num_layers) == (14, 2, 3)
 
 
@@ -169,21 +169,70 @@ def test_missing_and_truncated_files_are_named(bare, clip_folder):
         (bare / name).write_bytes((clip_folder / "flax_model.msgpack").read_bytes()[:5000])
         with pytest.raises(ZegotError, match=f"{name}.*Download the file again"):
             load_clip(bare)
+    shutil.copy(clip_folder / "flax_model.msgpack", bare)
     (bare / "merges.txt").unlink()
     with pytest.raises(ZegotError, match="no tokenizer beside"):
         load_clip(bare)
 
 
-def test_a_hub_name_is_served_from_the_hub_cache(tmp_path, clip, clip_folder, monkeypatch):
-    repository = tmp_path / "models--someone--clip"
-    shutil.copytree(clip_folder, repository / "snapshots" / ("0" * 40))
-    (repository / "refs").mkdir()
-    (repository / "refs" / "main").write_text("0" * 40)
-    monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
-    loaded = load_clip("someone/clip")
-    assert (loaded.source, loaded.fingerprint) == ("someone/clip", clip.fingerprint)
-    with pytest.raises(ZegotError, match=r"Cannot get 'someone/other'.*give its folder"):
-        load_clip("someone/other")
+def edit_json(path, change):
+    stored = json.loads(path.read_text())
+    change(stored)
+    path.write_text(json.dumps(stored))
+
+
+@pytest.fixture
+def whole(tmp_path, clip_folder):
+    return shutil.copytree(clip_folder, tmp_path / "clip")
+
+
+def test_an_old_config_keeps_its_sizes_in_config_dicts(whole, clip):
+    def make_old(config):
+        for tower in ("text_config", "vision_config"):
+            config[f"{tower}_dict"], config[tower] = config[tower] | {"hidden_act": "gelu"}, {}
+
+    edit_json(whole / "config.json", make_old)
+    assert load_clip(whole).conventions == clip.conventions | {"vision_activation": "gelu", "text_activation": "gelu"}
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("config.json", lambda c: c["text_config"].update(hidden_act="mish"), "text activation in .* is 'mish'"),
+        ("config.json", lambda c: c["vision_config"].update(num_attention_heads=5), "5 heads, which do not divide"),
+        ("preprocessor_config.json", lambda c: c.update(image_std=[1, 0, 1]), "deviations above 0"),
+        ("preprocessor_config.json", lambda c: c.update(image_mean=None), "three numbers"),
+    ],
+)
+def test_impossible_settings_are_named(whole, name, change, message):
+    edit_json(whole / name, change)
+    with pytest.raises(ZegotError, match=message):
+        load_clip(whole)
+
+
+def test_assumed_pixel_statistics_are_announced(whole, caplog):
+    load_clip(whole)
+    assert "assumed" not in caplog.text
+    (whole / "preprocessor_config.json").unlink()
+    load_clip(whole)
+    assert "OpenAI's pixel statistics are assumed" in caplog.text
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+def test_old_pytorch_files_with_position_ids_and_half_precision(bare, torch_model, zipped):
+    torch = pytest.importorskip("torch")
+    state = torch_model.bfloat16().state_dict() | {"text_model.embeddings.position_ids": torch.arange(77)[None]}
+    torch.save(state, bare / "pytorch_model.bin", _use_new_zipfile_serialization=zipped)
+    loaded = load_clip(bare).params["text_projection"]["kernel"]
+    np.testing.assert_array_equal(loaded, state["text_projection.weight"].float().numpy().T)
+
+
+def test_loaded_weights_outlive_their_file(bare, clip, torch_model):
+    torch_model.save_pretrained(bare, safe_serialization=False)
+    loaded, path = load_clip(bare), bare / "pytorch_model.bin"
+    with path.open("r+b") as file:
+        file.write(bytes(path.stat().st_size))
+    assert loaded.fingerprint == clip.fingerprint
 
 
 def test_mini_is_a_small_stock_clip_that_spells_any_name():

@@ -1,56 +1,133 @@
 """Turns a `clip.source` into a `Clip`."""
 
+import logging
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import jax
 from transformers import CLIPConfig, CLIPTokenizerFast
 
-from zegot_jax.clip import openai_format, sources, weights
-from zegot_jax.clip.model import PIXEL_MEAN, PIXEL_STD, PRECISIONS, Clip
+from zegot_jax.clip import layout, open_clip_format, openai_format, sources, weights
+from zegot_jax.clip.conventions import PIXEL_MEAN, PIXEL_STD, Conventions
+from zegot_jax.clip.model import PRECISIONS, Clip
+from zegot_jax.clip.openai_format import Origin
 from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.files import read_json
 
+_log = logging.getLogger(__name__)
 
-def load_clip(source: str | os.PathLike[str], precision: str = "float32") -> Clip:
-    """Loads `mini`, a folder, a weights file or a hub name. `precision` is the towers' arithmetic."""
+
+def load_clip(
+    source: str | os.PathLike[str], precision: str = "float32", *, trained_with: Mapping[str, Any] | None = None
+) -> Clip:
+    """Loads `mini`, a folder, a weights file or a hub name. `precision` is the towers' arithmetic.
+
+    A run passes the `Clip.conventions` that it stored as `trained_with`, and gets the same features whatever the files
+    now say. A run that stored none passes `{}`: it was trained with OpenCLIP's files read as OpenAI's.
+    """
     require_choice("clip.precision", precision, PRECISIONS)
     if precision == "auto":
         precision = "float32" if jax.default_backend() == "cpu" else "bfloat16"
     files = sources.locate(os.fspath(source))
     folder = files.weights.parent
     tensors = weights.read_tensors(files.weights)
-    if openai_format.has_openai_names(tensors):
-        tensors, config = openai_format.convert(tensors, files.weights)
-    else:
+    origin = openai_format.origin_of(tensors, files.weights)
+    tensors = openai_format.unwrapped(tensors)
+    if origin is Origin.HUGGING_FACE:
         config = read_config(folder)
-    tokenizer = read_tokenizer(files.tokenizer_folder)
+    else:
+        tensors, config = openai_format.convert(tensors, files.weights)
+    conventions = _choose_conventions(files.weights, origin, config, trained_with)
+    conventions.check(config, folder)
+    conventions.write_into(config)
+    tokenizer_folder = sources.tokenizer_folder(files.weights, origin is not Origin.HUGGING_FACE)
+    tokenizer = read_tokenizer(tokenizer_folder)
     if len(tokenizer) > config.text_config.vocab_size:
         raise ZegotError(
-            f"The tokenizer in {files.tokenizer_folder} has {len(tokenizer)} tokens, but the weights know only "
+            f"The tokenizer in {tokenizer_folder} has {len(tokenizer)} tokens, but the weights know only "
             f"{config.text_config.vocab_size}. Use the tokenizer that came with the weights."
         )
-    preprocessor_path = folder / "preprocessor_config.json"
-    preprocessor = read_json(preprocessor_path) if preprocessor_path.is_file() else {}
     return Clip(
         source=files.source,
         config=config,
         params=weights.to_flax_params(tensors, config, files.weights),
         tokenizer=tokenizer,
-        pixel_mean=tuple(preprocessor.get("image_mean", PIXEL_MEAN)),
-        pixel_std=tuple(preprocessor.get("image_std", PIXEL_STD)),
+        pixel_mean=conventions.pixel_mean,
+        pixel_std=conventions.pixel_std,
         precision=precision,
     )
 
 
+def _choose_conventions(
+    path: Path, origin: Origin, config: CLIPConfig, trained_with: Mapping[str, Any] | None
+) -> Conventions:
+    preprocessor_path = path.parent / layout.PREPROCESSOR_FILE
+    preprocessor = _read_object(preprocessor_path) if preprocessor_path.is_file() else {}
+    assumed = Conventions.of(
+        config, preprocessor.get("image_mean", PIXEL_MEAN), preprocessor.get("image_std", PIXEL_STD)
+    )
+    if trained_with is None:
+        return _stated_conventions(path, origin, config, assumed)
+    try:
+        kept = Conventions.from_json(trained_with) if trained_with else assumed
+    except (KeyError, TypeError) as error:
+        raise ZegotError(f"The run's record of its CLIP is damaged ({error!r}). Restore its config.json.") from error
+    try:
+        differences = "; ".join(kept.differences(_stated_conventions(path, origin, config, kept)))
+    except ZegotError as error:
+        differences = str(error)
+    if differences:
+        _log.warning(
+            "This run reads %s as it did in training, so its results stay the same. The model's files do not bear that "
+            "reading out, and a run trained afresh may be better: %s",
+            path,
+            differences,
+        )
+    return kept
+
+
+def _stated_conventions(path: Path, origin: Origin, config: CLIPConfig, assumed: Conventions) -> Conventions:
+    """What the files say. Whatever is taken from `assumed` for want of that is said aloud."""
+    if origin is Origin.HUGGING_FACE:
+        if not (path.parent / layout.PREPROCESSOR_FILE).is_file() and assumed.pixel_mean == PIXEL_MEAN:
+            _log.warning(
+                "There is no %s beside %s, so OpenAI's pixel statistics are assumed. Put the model's own there.",
+                layout.PREPROCESSOR_FILE,
+                path,
+            )
+        return assumed
+    if origin is Origin.OPENAI:
+        return assumed
+    if description := open_clip_format.find_description(path):
+        return open_clip_format.read_conventions(description, config, assumed)
+    unknown = f"{path} does not record its activation, head width or pixel statistics"
+    if origin is Origin.OPEN_CLIP:
+        raise ZegotError(f"{unknown}, and OpenCLIP's models differ in these. {open_clip_format.ADVICE}")
+    _log.warning(
+        "%s. It is read as one of OpenAI's models, which gives wrong features for most of OpenCLIP's. %s",
+        unknown,
+        open_clip_format.ADVICE,
+    )
+    return assumed
+
+
 def read_config(folder: Path) -> CLIPConfig:
-    path = folder / "config.json"
+    path = folder / layout.CONFIG_FILE
     if not path.is_file():
         raise ZegotError(f"{path} is missing. Put the model's config.json beside its weights.")
-    stored = read_json(path)
+    stored = _read_object(path)
     if stored.get("model_type") != "clip":
         raise ZegotError(f"{path} describes a {stored.get('model_type')!r} model. Use a CLIP with both towers.")
     return CLIPConfig.from_dict(stored)
+
+
+def _read_object(path: Path) -> dict[str, Any]:
+    stored = read_json(path)
+    if not isinstance(stored, dict):
+        raise ZegotError(f"{path} does not hold a JSON object. Download the file again.")
+    return stored
 
 
 def read_tokenizer(folder: Path) -> CLIPTokenizerFast:

@@ -12,11 +12,10 @@ from flax import traverse_util
 from transformers import CLIPConfig, CLIPTokenizerFast
 from transformers.models.clip.modeling_flax_clip import FlaxCLIPModule
 
+from zegot_jax.clip.conventions import PIXEL_MEAN, PIXEL_STD, Conventions
 from zegot_jax.errors import ZegotError
 
 Params = dict[str, Any]
-PIXEL_MEAN = (0.48145466, 0.4578275, 0.40821073)
-PIXEL_STD = (0.26862954, 0.26130258, 0.27577711)
 PRECISIONS = ("auto", "float32", "bfloat16")
 
 
@@ -43,6 +42,11 @@ class Clip:
     @property
     def embedding_size(self) -> int:
         return self.config.projection_dim
+
+    @property
+    def conventions(self) -> dict[str, Any]:
+        """What `fingerprint` leaves out, as JSON. A run stores it, to hand to `load_clip` as `trained_with`."""
+        return Conventions.of(self.config, self.pixel_mean, self.pixel_std).to_json()
 
     def bind(self, params: Params) -> FlaxCLIPModule:
         """Hugging Face's module with `params` attached, so that its submodules can be called one by one."""

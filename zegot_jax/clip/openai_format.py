@@ -1,21 +1,26 @@
-"""OpenAI's own checkpoints, such as `ViT-B-16.pt`: TorchScript archives with their own tensor names."""
+"""OpenAI's tensor names, which OpenCLIP shares: whose they are, and their translation into Hugging Face's."""
 
-import collections
-import pickle
+import enum
 import re
-import zipfile
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from transformers import CLIPConfig
 
+from zegot_jax.clip.conventions import OPENAI_HEAD_WIDTH
 from zegot_jax.errors import ZegotError
 
-_HEAD_WIDTH = 64  # the same in every OpenAI ViT, and not recorded in the weights
-_STORAGE_TYPES = {"HalfStorage": "<f2", "FloatStorage": "<f4", "LongStorage": "<i8", "IntStorage": "<i4"}
-_SETTINGS = ("input_resolution", "context_length", "vocab_size")
+_SETTINGS = ("input_resolution", "context_length", "vocab_size")  # only OpenAI's own files have these as tensors
+_WIDEST_OPENAI_TOWER = 1024
+# Left by DistributedDataParallel and torch.compile, and by OpenCLIP's "custom text" models.
+_WRAPPERS = re.compile(r"^(state_dict\.|module\.|_orig_mod\.)*(text\.)?")
+_UNSUPPORTED = {
+    r"^visual\.layer1\.": "a ResNet image tower",
+    r"^visual\.trunk\.": "an image tower from timm (ConvNeXt, EVA, SigLIP, MobileCLIP and others)",
+    r"^text_decoder\.|^visual\.attn_pool": "an attentional pooler or a text decoder (CoCa)",
+    r"^transformer\.(embeddings|encoder|shared)\.": "a text tower from Hugging Face (RoBERTa, mT5 and others)",
+    r"\.ls_1\.gamma$": "layer scale",
+}
 _RENAMES = (
     (r"^visual\.transformer\.resblocks", "vision_model.encoder.layers"),
     (r"^transformer\.resblocks", "text_model.encoder.layers"),
@@ -36,72 +41,41 @@ _RENAMES = (
 )
 
 
-class _Module:
-    """Stands in for every scripted class: it receives the attributes and has no behaviour."""
+class Origin(enum.Enum):
+    HUGGING_FACE = enum.auto()
+    OPENAI = enum.auto()
+    OPEN_CLIP = enum.auto()
+    EITHER = enum.auto()  # a bare state dict, which OpenAI's code or OpenCLIP may have saved
 
 
-class _TensorUnpickler(pickle.Unpickler):
-    """Rebuilds tensors and nothing else. `torch.jit.load` would run the program stored in the archive."""
-
-    def __init__(self, archive: zipfile.ZipFile, root: str) -> None:
-        super().__init__(archive.open(f"{root}/data.pkl"))
-        self._archive, self._root = archive, root
-
-    def find_class(self, module: str, name: str) -> Any:
-        if module.split(".")[0] == "__torch__":
-            return _Module
-        if module == "torch" and name in _STORAGE_TYPES:
-            return _STORAGE_TYPES[name]
-        if (module, name) == ("torch._utils", "_rebuild_tensor_v2"):
-            return _tensor
-        if (module, name) == ("collections", "OrderedDict"):
-            return collections.OrderedDict
-        if module == "torch.jit._pickle":  # type tags on lists
-            return lambda value, *_: value
-        raise pickle.UnpicklingError(f"{module}.{name} has no place in a weights file")
-
-    def persistent_load(self, pid: Any) -> np.ndarray:
-        _, dtype, key, *_ = pid
-        return np.frombuffer(self._archive.read(f"{self._root}/data/{key}"), dtype)
+def unwrapped(tensors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {_WRAPPERS.sub("", name): tensor for name, tensor in tensors.items()}
 
 
-def _tensor(storage: np.ndarray, offset: int, shape: tuple[int, ...], strides: tuple[int, ...], *_: Any) -> np.ndarray:
-    # Unlike as_strided, this constructor checks that the view stays inside the buffer.
-    size = storage.itemsize
-    return np.ndarray(shape, storage.dtype, storage, offset * size, [stride * size for stride in strides])
-
-
-def is_torchscript_archive(path: Path) -> bool:
-    if not zipfile.is_zipfile(path):
-        return False
-    with zipfile.ZipFile(path) as archive:
-        return any(name.endswith("/constants.pkl") for name in archive.namelist())
-
-
-def read_torchscript_archive(path: Path) -> dict[str, np.ndarray]:
-    def walk(module: _Module, prefix: str) -> Iterator[tuple[str, np.ndarray]]:
-        for name, value in vars(module).items():
-            if isinstance(value, np.ndarray):
-                yield prefix + name, value
-            elif isinstance(value, _Module):
-                yield from walk(value, f"{prefix}{name}.")
-
-    with zipfile.ZipFile(path) as archive:
-        return dict(walk(_TensorUnpickler(archive, archive.namelist()[0].split("/")[0]).load(), ""))
-
-
-def has_openai_names(tensors: dict[str, np.ndarray]) -> bool:
-    return "visual.conv1.weight" in tensors
+def origin_of(tensors: dict[str, np.ndarray], path: Path) -> Origin:
+    bare = unwrapped(tensors)
+    if not any(name.startswith("visual.") for name in bare):
+        return Origin.HUGGING_FACE
+    if "input_resolution" in bare:
+        return Origin.OPENAI
+    too_wide = np.size(bare.get("visual.class_embedding", ())) > _WIDEST_OPENAI_TOWER
+    if too_wide or bare.keys() != tensors.keys() or path.name.startswith("open_clip"):
+        return Origin.OPEN_CLIP
+    return Origin.EITHER
 
 
 def convert(tensors: dict[str, np.ndarray], path: Path) -> tuple[dict[str, np.ndarray], CLIPConfig]:
-    """Gives the tensors Hugging Face's names, and reads the architecture off their shapes."""
-    if "visual.class_embedding" not in tensors:
-        raise ZegotError(f"{path} is not a ViT CLIP. ResNet image towers are not supported; use ViT-B-16.pt.")
+    """Gives unwrapped tensors Hugging Face's names, and reads their sizes. The rest of the config is OpenAI's."""
+    for pattern, part in _UNSUPPORTED.items():
+        if any(re.search(pattern, name) for name in tensors):
+            raise ZegotError(f"{path} has {part}, which is not supported. Use a plain ViT CLIP, such as ViT-B-16.")
     renamed = {}
     for name, tensor in tensors.items():
-        if name in _SETTINGS or name.endswith("attn_mask"):
+        # A bias on every logit changes no softmax.
+        if name in (*_SETTINGS, "logit_bias") or name.endswith("attn_mask"):
             continue
+        if name == "logit_scale":
+            tensor = tensor.squeeze()
         for pattern, replacement in _RENAMES:
             name = re.sub(pattern, replacement, name)
         if ".in_proj_" in name:
@@ -112,7 +86,7 @@ def convert(tensors: dict[str, np.ndarray], path: Path) -> tuple[dict[str, np.nd
     try:
         return renamed, _infer_config(renamed)
     except KeyError as error:
-        raise ZegotError(f"{path} lacks the tensor {error}. Download the file again.") from None
+        raise ZegotError(f"{path} lacks the tensor {error}. Use a whole ViT CLIP, with both towers.") from None
 
 
 def _infer_config(tensors: dict[str, np.ndarray]) -> CLIPConfig:
@@ -123,7 +97,7 @@ def _infer_config(tensors: dict[str, np.ndarray]) -> CLIPConfig:
             "hidden_size": width,
             "intermediate_size": inner,
             "num_hidden_layers": len(layers),
-            "num_attention_heads": max(1, width // _HEAD_WIDTH),
+            "num_attention_heads": max(1, width // OPENAI_HEAD_WIDTH),
         }
 
     patch = tensors["vision_model.embeddings.patch_embedding.weight"].shape[-1]

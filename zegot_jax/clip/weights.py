@@ -1,5 +1,9 @@
 """Reads CLIP weights from every usual file format into Hugging Face's Flax layout, strictly."""
 
+import mmap
+import pickle
+import re
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -12,34 +16,32 @@ from flax import traverse_util
 from transformers import CLIPConfig
 from transformers.models.clip.modeling_flax_clip import FlaxCLIPModule
 
-from zegot_jax.clip import openai_format
+from zegot_jax.clip import layout, torchscript
 from zegot_jax.clip.model import Params
 from zegot_jax.errors import ZegotError, bullet_list
-from zegot_jax.files import read_json
 
 Tensors = dict[str, np.ndarray]
-_SAFETENSORS_TYPES: dict[str, Any] = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": jnp.bfloat16, "I64": "<i8"}
 
 
 def read_tensors(path: Path) -> Tensors:
-    """All tensors of a weights file, or of the shards that an index names, under dotted names."""
-    if path.name.endswith(".index.json"):
-        shards = sorted(set(read_json(path).get("weight_map", {}).values()))
-        return {name: tensor for shard in shards for name, tensor in _read_file(path.parent / shard).items()}
-    return _read_file(path)
+    """All tensors of a weights file, or of the shards that an index names, under dotted names.
+
+    Files are mapped and not read whole, which would double the memory that a large model needs.
+    """
+    files = [path.parent / shard for shard in layout.shard_names(path)] or [path]
+    return {name: tensor for file in files for name, tensor in _read_file(file).items()}
 
 
 def _read_file(path: Path) -> Tensors:
     try:
         if path.suffix == ".msgpack":
-            return traverse_util.flatten_dict(flax.serialization.msgpack_restore(path.read_bytes()), sep=".")
+            with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+                return traverse_util.flatten_dict(flax.serialization.msgpack_restore(content), sep=".")
         if path.suffix == ".safetensors":
-            return {
-                name: np.frombuffer(tensor["data"], _SAFETENSORS_TYPES[tensor["dtype"]]).reshape(tensor["shape"])
-                for name, tensor in safetensors.deserialize(path.read_bytes())
-            }
-        if openai_format.is_torchscript_archive(path):
-            return openai_format.read_torchscript_archive(path)
+            with safetensors.safe_open(path, "numpy") as stored:
+                return {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
+        if torchscript.is_archive(path):
+            return torchscript.read_archive(path)
         return _read_with_torch(path)
     except ZegotError:
         raise
@@ -49,14 +51,40 @@ def _read_file(path: Path) -> Tensors:
 
 
 def _read_with_torch(path: Path) -> Tensors:
+    """Of a training checkpoint, only the model is read. Its names then begin with `state_dict.`."""
     try:
         import torch
     except ImportError:
         raise ZegotError(
-            f"Reading {path} needs PyTorch. Run `pip install torch`, or use model.safetensors or flax_model.msgpack."
+            f"Reading {path} needs PyTorch. Run `pip install torch`, or use the model's .safetensors or .msgpack file."
         ) from None
-    state = torch.load(path, map_location="cpu", weights_only=True)
-    return {name: tensor.detach().float().numpy() for name, tensor in state.items()}
+
+    def to_numpy(tensor: Any) -> np.ndarray:
+        if tensor.dtype == torch.bfloat16:
+            return tensor.detach().view(torch.int16).numpy().view(jnp.bfloat16)
+        return tensor.detach().numpy()
+
+    # Checkpoints often hold a NumPy number, such as a score or a learning rate. NumPy 1 had another name for its maker.
+    make_number = np.float64().__reduce__()[0]
+    number_types = [type(np.dtype(code)) for code in ("f8", "f4", "i8")]
+    harmless = [make_number, (make_number, "numpy.core.multiarray.scalar"), np.dtype, *number_types]
+    try:
+        with torch.serialization.safe_globals(harmless):
+            state = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
+    except pickle.UnpicklingError as error:
+        if culprit := re.search(r"GLOBAL (\S+)", str(error)):
+            raise ZegotError(
+                f"{path} holds a Python object, {culprit[1]}, and reading such objects can run code. If you trust the "
+                "file, load it in PyTorch and save its state dict alone."
+            ) from error
+        raise
+    prefix, state = ("state_dict.", state["state_dict"]) if "state_dict" in state else ("", state)
+    if others := [name for name, value in state.items() if not torch.is_tensor(value)]:
+        raise ZegotError(
+            f"{path} is neither a state dict nor a checkpoint with one under 'state_dict': it holds "
+            f"{', '.join(map(repr, others[:5]))}. Save the model's state dict alone."
+        )
+    return {prefix + name: to_numpy(tensor) for name, tensor in state.items()}
 
 
 def parameter_shapes(config: CLIPConfig) -> Params:
@@ -71,8 +99,12 @@ def parameter_shapes(config: CLIPConfig) -> Params:
 
 
 def to_flax_params(tensors: Tensors, config: CLIPConfig, path: Path) -> Params:
-    """Takes Flax or PyTorch names. Any missing, surplus, misshapen or non-finite tensor is an error."""
+    """Takes Flax or PyTorch names. Any missing, surplus, misshapen or non-finite tensor is an error.
+
+    Empties `tensors`, so that each is freed as soon as its float32 copy exists.
+    """
     unused = {name: tensor for name, tensor in tensors.items() if not name.endswith("position_ids")}
+    tensors.clear()
     params, problems = {}, []
     for name, expected in traverse_util.flatten_dict(parameter_shapes(config), sep=".").items():
         stem, _, leaf = name.rpartition(".")
@@ -80,18 +112,19 @@ def to_flax_params(tensors: Tensors, config: CLIPConfig, path: Path) -> Params:
         if stored_name not in unused:
             problems.append(f"{stem + '.weight / ' if stored_name != name else ''}{name} is missing")
             continue
-        tensor = np.asarray(unused.pop(stored_name), np.float32)
+        tensor = np.asarray(unused.pop(stored_name))
         if leaf == "kernel" and stored_name != name:
             tensor = tensor.transpose(2, 3, 1, 0) if tensor.ndim == 4 else tensor.T
+        tensor = np.array(tensor, np.float32, order="C")  # a copy, since a mapped file may be overwritten later
         if tensor.shape != expected.shape:
             problems.append(f"{stored_name} has shape {tensor.shape}, and the config needs {expected.shape}")
         elif not np.isfinite(tensor).all():
             problems.append(f"{stored_name} holds NaN or infinity")
-        params[name] = np.asarray(tensor, order="C")
+        params[name] = tensor
     problems += [f"{name} is not part of this model" for name in unused]
     if problems:
         raise ZegotError(
-            f"{path} does not fit its CLIP config. Use weights and a config.json of the same model:"
+            f"{path} does not fit its CLIP config. Use weights and a config of the same model:"
             + bullet_list(problems, limit=10)
         )
     return traverse_util.unflatten_dict(params, sep=".")
