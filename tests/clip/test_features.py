@@ -11,7 +11,7 @@ from tests import oracle
 from tests.helpers import noise
 from zegot_jax import ZegotError
 from zegot_jax.clip import text
-from zegot_jax.clip.image import READOUTS, encode_images
+from zegot_jax.clip.image import encode_images
 from zegot_jax.clip.loading import load_clip
 
 SENTENCES = ["a photo of a cat", "a photo of a potted plant on the floor", "a photo of a crème brûlée, $5"]
@@ -74,7 +74,7 @@ def test_vit_b16_at_512_px_with_the_real_tokenizer_equals_pytorch(tmp_path, samp
     shutil.rmtree(tmp_path / "clip")
 
 
-@pytest.mark.parametrize("readout", READOUTS)
+@pytest.mark.parametrize("readout", ["plain", "maskclip", "clearclip"])
 def test_each_readout_equals_numpy(clip, readout):
     image = noise(24, 48)
     patches, pooled = oracle.image_features(clip, image, readout)

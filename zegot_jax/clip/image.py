@@ -1,15 +1,15 @@
 """Dense features from every layer of CLIP's image tower, at any input size."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Shaped
 
-from zegot_jax.clip.layers import attend, l2_normalize, run_block
+from zegot_jax.clip.layers import l2_normalize, run_block
 from zegot_jax.clip.model import Clip, Params
-
-READOUTS = ("plain", "maskclip", "clearclip")
+from zegot_jax.clip.readouts import READOUTS as READOUTS
+from zegot_jax.clip.readouts import check_readout, read_patches
 
 
 class ImageFeatures(NamedTuple):
@@ -26,6 +26,7 @@ def encode_images(
 
     `readout` changes the last block for the patches only; `pooled` always comes from the stock block.
     """
+    check_readout(clip, readout)
     module = clip.bind(params)
     tower = module.vision_model
     layers = tower.encoder.layers.layers
@@ -34,19 +35,18 @@ def encode_images(
     def project(tokens: Float[Array, "*tokens width"]) -> Float[Array, "*tokens D"]:
         return l2_normalize(module.visual_projection(tower.post_layernorm(tokens)).astype(jnp.float32))
 
-    tokens = tower.pre_layrnorm(_embed(clip, params, pixels, grid)).astype(jnp.float32)  # residuals stay float32
-    outputs = []
+    states = [tower.pre_layrnorm(_embed(clip, params, pixels, grid)).astype(jnp.float32)]  # residuals stay float32
     for layer in layers[:-1]:
-        tokens = run_block(layer, tokens)
-        outputs.append(tokens)
+        states.append(run_block(layer, states[-1]))
     if readout == "plain":
-        outputs.append(run_block(layers[-1], tokens))
-        class_token = outputs[-1][:, 0]
+        tokens = run_block(layers[-1], states[-1])
+        class_token, last_patches = tokens[:, 0], tokens[:, 1:]
     else:
-        outputs.append(_dense_readout(layers[-1], tokens, readout))
-        class_token = run_block(layers[-1], tokens, queries=jnp.array([0]))[:, 0]
+        class_token = run_block(layers[-1], states[-1], queries=jnp.array([0]))[:, 0]
+        last_patches = read_patches(readout, layers[-1], states, grid)
 
-    patches = jnp.stack([project(tokens[:, 1:]) for tokens in outputs[-(last_layers or len(layers)) :]], axis=1)
+    outputs = [*(tokens[:, 1:] for tokens in states[1:]), last_patches]
+    patches = jnp.stack([project(output) for output in outputs[-(last_layers or len(layers)) :]], axis=1)
     return ImageFeatures(patches.reshape(*patches.shape[:2], *grid, -1), project(class_token))
 
 
@@ -67,13 +67,3 @@ def _embed(
     positions = jax.image.resize(table[1:].reshape(side, side, width), (*grid, width), "bilinear", antialias=False)
     class_token = jnp.broadcast_to(embeddings["class_embedding"] + table[0], (batch, 1, width))
     return jnp.concatenate([class_token, tokens + positions.reshape(-1, width)], axis=1)
-
-
-def _dense_readout(layer: Any, tokens: Float[Array, "B T width"], readout: str) -> Float[Array, "B T width"]:
-    attention, normed = layer.self_attn, layer.layer_norm1(tokens)
-    values = attention.v_proj(normed)
-    if readout == "clearclip":
-        queries = attention.q_proj(normed)
-        return attention.out_proj(attend(queries, queries, values, attention.num_heads))
-    tokens = tokens + attention.out_proj(values)
-    return tokens + layer.mlp(layer.layer_norm2(tokens))
