@@ -22,6 +22,12 @@ def readable(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).replace("_", " ").lower().split())
 
 
+def require_printable(name: str, where: str) -> None:
+    """A line break or an escape code in a name would garble every table and log that shows it."""
+    if not readable(name) or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
+        raise ZegotError(f"{where} has the class name {name!r}, which is empty or holds a control character. Fix it.")
+
+
 @dataclasses.dataclass(frozen=True)
 class ClassList:
     names: tuple[str, ...]
@@ -35,20 +41,17 @@ class ClassList:
         if not 1 <= len(names) <= MAX_CLASSES:
             raise ZegotError(f"The class list has {len(names)} names. Give between 1 and {MAX_CLASSES}.")
         first_seen: dict[str, str] = {}
+        repeats = []
         for position, name in enumerate(names, start=1):
             if not isinstance(name, str) or not readable(name):
                 raise ZegotError(f"Class name {position} is {name!r}. Each name must be text, and not empty.")
             if readable(name) in first_seen:
-                raise ZegotError(f"Duplicate class name: {name!r} repeats {first_seen[readable(name)]!r}. Remove one.")
-            first_seen[readable(name)] = name
+                repeats.append(f"{name!r} repeats {first_seen[readable(name)]!r}")
+            first_seen.setdefault(readable(name), name)
+        if repeats:
+            raise ZegotError(f"Duplicate class name: {'; '.join(repeats)}. Remove one of each pair.")
         everything = cls(names, tuple(readable((texts or {}).get(name, name)) for name in names))
-        hidden = set()
-        for name in unseen:
-            if (index := everything.find(name)) is None:
-                raise ZegotError(
-                    f"The unseen class {name!r} is not in the class list. Check data.unseen.{did_you_mean(name, names)}"
-                )
-            hidden.add(index)
+        hidden = everything._find_unseen(list(unseen))
         if len(hidden) == len(names):
             raise ZegotError("Every class is unseen, which leaves nothing to learn from. Shorten data.unseen.")
         return dataclasses.replace(everything, unseen=tuple(names[index] for index in sorted(hidden)))
@@ -63,6 +66,22 @@ class ClassList:
     def find(self, name: str) -> int | None:
         """The index of the class with this name or this text."""
         return self._indices.get(readable(name))
+
+    def _find_unseen(self, pieces: list[str]) -> set[int]:
+        """A flag arrives split at every comma, so the longest run of pieces that makes a name is taken as one."""
+        by_pieces = {tuple(map(readable, name.split(","))): index for index, name in enumerate(self.names)}
+        found = set()
+        while pieces:
+            runs = [tuple(map(readable, pieces[:length])) for length in range(len(pieces), 1, -1)]
+            run = next((run for run in runs if run in by_pieces), None)
+            index = by_pieces[run] if run else self.find(pieces[0])
+            if index is None:
+                whole = [name for name in self.names if readable(pieces[0]) in map(readable, name.split(","))]
+                hint = f" Did you mean {whole[0]!r}?" if whole else did_you_mean(pieces[0], self.names)
+                raise ZegotError(f"The unseen class {pieces[0]!r} is not in the class list. Check data.unseen.{hint}")
+            found.add(index)
+            pieces = pieces[len(run) if run else 1 :]
+        return found
 
     @functools.cached_property
     def _indices(self) -> dict[str, int]:

@@ -12,11 +12,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
 
 def read_list(path: Path) -> list[str]:
     """The entries, without blank lines, outer spaces, or a `1: name` numbering that runs through the file."""
-    lines = [line.strip() for line in _decode(path).splitlines()]
-    for number, line in enumerate(lines, start=1):
-        if _CONTROL.search(line):
-            raise ZegotError(f"{path}, line {number}, has a control character: {line!r}. Remove it.")
-    lines = [line for line in lines if line]
+    lines = [line.strip() for line in read_text(path).splitlines() if line.strip()]
     if not lines:
         raise ZegotError(f"{path} is empty. Write one entry on each line.")
     matches = [match for line in lines if (match := _NUMBERED.fullmatch(line))]
@@ -28,6 +24,14 @@ def read_list(path: Path) -> list[str]:
                 f"{path} is numbered out of sequence at {match[0]!r}. Entries count by their order, so renumber them."
             )
     return [match[2] for match in matches]
+
+
+def read_text(path: Path) -> str:
+    text = _decode(path)
+    for number, line in enumerate(text.splitlines(), start=1):
+        if _CONTROL.search(line.strip()):
+            raise ZegotError(f"{path}, line {number}, has a control character: {line!r}. Remove it.")
+    return text
 
 
 def _decode(path: Path) -> str:
