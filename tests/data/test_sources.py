@@ -46,6 +46,8 @@ def place(path):
     [
         ("demo", 10, "pullover:2 dress:3 sneaker:7"),
         ("voc", 20, "pottedplant:15 sheep:16 sofa:17 train:18 tvmonitor:19"),
+        ("voc21", 21, "pottedplant:16 sheep:17 sofa:18 train:19 tvmonitor:20"),
+        ("cityscapes", 19, ""),
         (
             "context",
             60,
@@ -68,7 +70,13 @@ def test_class_lists_and_unseen_names(name, count, unseen):
 
 @pytest.mark.parametrize(
     ("name", "archive"),
-    [("voc", "VOCtrainval_11-May-2012.tar"), ("context", "trainval_merged.json"), ("coco_stuff", "train2017.zip")],
+    [
+        ("voc", "VOCtrainval_11-May-2012.tar"),
+        ("context", "trainval_merged.json"),
+        ("coco_stuff", "train2017.zip"),
+        ("ade20k", "ADEChallengeData2016.zip"),
+        ("cityscapes", "gtFine_trainvaltest.zip"),
+    ],
 )
 def test_missing_data_names_the_archives(tmp_path, name, archive):
     for root in ("", tmp_path, tmp_path / "nowhere"):
@@ -162,6 +170,45 @@ def test_coco_forms_give_the_same_labels(tmp_path, samples):
         if number % 5:
             path.unlink()
     np.testing.assert_equal(labels_of("coco_stuff", root), expected)
+
+
+def test_voc21_scores_the_background(tmp_path):
+    place(tmp_path / "ImageSets/Segmentation/train.txt").write_text("a")
+    place(tmp_path / "ImageSets/Segmentation/val.txt").write_text("a")
+    Image.new("RGB", (4, 1)).save(place(tmp_path / "JPEGImages/a.jpg"))
+    Image.fromarray(np.uint8([[0, 1, 20, 255]])).save(place(tmp_path / "SegmentationClass/a.png"))
+    assert labels_of("voc21", tmp_path)["val", "a"].tolist() == [[0, 1, 20, -1]]
+    assert labels_of("voc", tmp_path)["val", "a"].tolist() == [[-1, 0, 19, -1]]
+
+
+def test_ade20k_counts_from_one(samples):
+    root = samples / "exports/ade20k"
+    masks = {("val", path.stem): np.asarray(Image.open(path), int) - 1 for path in root.glob("annotations/*")}
+    np.testing.assert_equal(labels_of("ade20k", root), masks)
+    names = source_of("ade20k").class_list(settings_of("ade20k", root)).names
+    assert (len(names), names[:3], names[-1]) == (150, ("wall", "building", "sky"), "flag")
+
+
+def test_cityscapes_raw_ids(tmp_path):
+    Image.new("RGB", (34, 1)).save(place(tmp_path / "leftImg8bit/val/ulm/ulm_1_leftImg8bit.png"))
+    Image.fromarray(np.uint8([range(34)])).save(place(tmp_path / "zip/gtFine/val/ulm/ulm_1_gtFine_labelIds.png"))
+    data = prepare(settings_of("cityscapes", tmp_path))
+    found = {raw: data.classes.names[k] for raw, k in enumerate(data.split("val")[0].labels[0]) if k >= 0}
+    assert len(found) == 19
+    assert [found[raw] for raw in (7, 13, 17, 19, 23, 26, 28, 31, 33)] == [
+        *("road", "fence", "pole", "traffic light", "sky", "car", "bus", "train", "bicycle")
+    ]
+    with pytest.raises(ZegotError, match="no train photos"):
+        data.split("train")
+
+
+def test_cityscapes_renumbered_masks_agree_with_its_instance_ids(samples):
+    root = samples / "exports/cityscapes-layout"
+    labels = labels_of("cityscapes", root)
+    assert sorted(split for split, _ in labels) == ["train", "val"]
+    for (split, id_), found in labels.items():
+        instances = np.asarray(Image.open(root / f"gtFine/{split}/defaultcity/{id_}_gtFine_instanceIds.png"))
+        np.testing.assert_array_equal(found, np.where(instances // 1000 == 24, 11, -1))  # a person, and void
 
 
 def test_the_demo_is_small_and_its_splits_share_no_photo():

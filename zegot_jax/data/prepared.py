@@ -55,6 +55,8 @@ class PreparedData:
     pixels: dict[str, list[int]]  # for each split: void, then each class
 
     def split(self, name: str) -> Split:
+        if name in ("train", "val") and name not in self.splits:
+            raise ZegotError(f"The {self.name} data has no {name} photos. Add some to data.root.")
         require_choice("data.eval_split", name, sorted(self.splits))
         return self.splits[name]
 

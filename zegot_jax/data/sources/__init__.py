@@ -2,10 +2,19 @@
 
 from types import ModuleType
 
-from zegot_jax.data.sources import coco_stuff, context, custom, demo, voc
+from zegot_jax.data.sources import ade20k, cityscapes, coco_stuff, context, custom, demo, voc
 from zegot_jax.errors import require_choice
 
-_SOURCES = {"demo": demo, "voc": voc, "context": context, "coco_stuff": coco_stuff, "custom": custom}
+_SOURCES = {
+    "demo": demo,
+    "voc": voc,
+    "voc21": voc,
+    "context": context,
+    "coco_stuff": coco_stuff,
+    "ade20k": ade20k,
+    "cityscapes": cityscapes,
+    "custom": custom,
+}
 
 
 def source_of(name: str) -> ModuleType:

@@ -1,0 +1,15 @@
+"""Cityscapes: 19 classes. None is unseen by convention, so training is supervised unless data.unseen names some.
+
+python scripts/evaluate.py --config configs/cityscapes.py --config.data.root=cityscapes --clip SOURCE
+"""
+
+from ml_collections import ConfigDict
+
+from zegot_jax import load_config
+
+
+def get_config() -> ConfigDict:
+    config = load_config("base")
+    config.data.name = "cityscapes"
+    config.total_steps = 40_000
+    return config
