@@ -1,11 +1,16 @@
+import io
 import struct
+import subprocess
+import sys
 import zlib
 
+import imagecodecs
 import numpy as np
 import pytest
-from PIL import Image
+import tifffile
+from PIL import Image, ImageCms
 
-from tests.helpers import blocks, noise
+from tests.helpers import ROOT, blocks, noise
 from zegot_jax import ZegotError
 from zegot_jax.data.photos import PHOTO_SUFFIXES, list_files, read_photo
 
@@ -56,6 +61,7 @@ def test_unambiguous_arrays_are_converted(array):
     [
         (RGB / 64 - 2, "range"),
         (RGB / 200, "range"),
+        (RGB + np.int64(20), "range"),
         (np.full((8, 8, 3), np.nan), "range"),
         (np.zeros((3, 8, 3)), "which axis"),
         (np.zeros((8, 8, 8), np.uint8), "which axis"),
@@ -74,7 +80,6 @@ def png_header(side):
     return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
 
 
-@pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
 def test_bad_files_are_named(tmp_path):
     Image.fromarray(noise(64, 64)).save(tmp_path / "a.jpg")
     cases = [
@@ -96,3 +101,115 @@ def test_system_files_and_link_loops_are_skipped(tmp_path):
         (tmp_path / name).touch()
     (tmp_path / "sub" / "up").symlink_to(tmp_path)
     assert list_files(tmp_path, PHOTO_SUFFIXES) == [tmp_path / "a.jpg", tmp_path / "sub" / "c.PNG"]
+
+
+WIDE = RGB.astype(np.uint16)
+INFRARED = noise(16, 24)[..., :1] // 2 + 20
+HOLE = np.arange(24)[:, None] < 8
+
+
+@pytest.mark.parametrize("scale", [1, 4, 16, 64, 257])
+@pytest.mark.parametrize("channels", [slice(3), 0])
+def test_sixteen_bits_are_scaled_by_the_depth_in_use(tmp_path, scale, channels):
+    values = np.ascontiguousarray(WIDE[..., channels] * scale)
+    tifffile.imwrite(tmp_path / "a.tif", values)
+    for photo in (tmp_path / "a.tif", imagecodecs.png_encode(values), values):
+        np.testing.assert_allclose(np.asarray(read_photo(photo), int)[..., channels], RGB[..., channels], atol=1)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "shown"),
+    [
+        (WIDE // 8 * 257, {}, RGB // 8),  # truly dark
+        (WIDE.transpose(2, 0, 1) * 257, {"planarconfig": "separate", "photometric": "rgb"}, RGB),
+        (RGB.transpose(2, 0, 1), {"photometric": "minisblack"}, RGB),
+        (RGB, {"photometric": "minisblack", "planarconfig": "contig", "compression": "lzw"}, RGB),
+        (~(WIDE[..., 0] * 257), {"photometric": "miniswhite"}, GREY[..., None]),
+        (GREY > 100, {"photometric": "minisblack"}, 255 * (GREY > 100)[..., None]),
+        (RGB / np.float32(255), {"photometric": "rgb"}, RGB),
+        (np.where(HOLE, np.nan, RGB / 255), {"photometric": "rgb"}, RGB * ~HOLE),
+        (
+            np.where(HOLE, -9999, RGB.astype(np.int16)),
+            {"photometric": "rgb", "extratags": [(42113, "s", 0, "-9999")]},
+            RGB * ~HOLE,
+        ),
+        (np.dstack([RGB, INFRARED]), {}, RGB),
+        (np.dstack([RGB, np.where(HOLE, 0, 255)[None].repeat(16, 0)]).astype(np.uint8), {}, np.where(HOLE, 255, RGB)),
+        (np.rot90(RGB), {"extratags": [(274, "H", 1, 6)]}, RGB),
+    ],
+)
+def test_tiffs_are_read_as_their_owners_see_them(tmp_path, values, options, shown):
+    tifffile.imwrite(tmp_path / "a.tif", values, **options)
+    np.testing.assert_array_equal(read_photo(tmp_path / "a.tif"), np.broadcast_to(shown, RGB.shape))
+
+
+@pytest.mark.parametrize(
+    ("mode", "compression"),
+    [("P", None), ("CMYK", "tiff_lzw"), ("1", "group4"), ("RGB", "jpeg"), ("YCbCr", "jpeg"), ("YCbCr", None)],
+)
+def test_tiffs_agree_with_pillow(tmp_path, mode, compression):
+    Image.fromarray(RGB).convert(mode).save(tmp_path / "a.tif", compression=compression)
+    with Image.open(tmp_path / "a.tif") as image:
+        np.testing.assert_allclose(np.asarray(read_photo(tmp_path / "a.tif"), int), image.convert("RGB"), atol=2)
+
+
+@pytest.mark.parametrize("options", [{"planarconfig": "contig"}, {}])
+def test_bands_are_chosen_or_asked_for(tmp_path, options):
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, np.dstack([INFRARED, RGB[..., ::-1], INFRARED]), photometric="minisblack", **options)
+    np.testing.assert_array_equal(read_photo(path, (4, 3, 2)), RGB)
+    for bands, message in (((), "has 5 bands.*--bands"), ((0, 1, 2), "counted from 1"), ((1, 2), "Give three")):
+        with pytest.raises(ZegotError, match=f"a.tif.*{message}"):
+            read_photo(path, bands)
+    tifffile.imwrite(path, GREY - np.float32(100))
+    with pytest.raises(ZegotError, match=r"a.tif holds float32 values whose range, -90 to 100"):
+        read_photo(path)
+
+
+def test_a_colour_profile_is_applied_once(caplog):
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    red_and_blue_swapped = srgb.replace(b"rXYZ", b"?XYZ").replace(b"bXYZ", b"rXYZ").replace(b"?XYZ", b"bXYZ")
+    for profile, shown in ((srgb, RGB), (red_and_blue_swapped, RGB[..., ::-1]), (b"damaged", RGB)):
+        for mode, kind in (("RGB", "PNG"), ("RGBA", "PNG"), ("RGB", "TIFF")):
+            Image.fromarray(RGB).convert(mode).save(file := io.BytesIO(), kind, icc_profile=profile)
+            np.testing.assert_allclose(np.asarray(read_photo(read_photo(file.getvalue())), int), shown, atol=1)
+    assert caplog.text.count("colour profile is damaged") == 1
+
+
+def test_heic_is_read(samples):
+    photo = read_photo(samples / "cases/heic-skipped/photos/IMG_1.HEIC")
+    assert (photo.mode, photo.size) == ("RGB", (640, 426))
+    assert np.std(photo) > 20
+
+
+def test_what_looks_like_a_photo_is_listed_and_named(tmp_path):
+    tifffile.imwrite(tmp_path / "a.NEF", RGB)
+    (tmp_path / "b.jxl").write_bytes(b"\xff\x0a" + bytes(40))
+    (tmp_path / "c.heic").write_bytes(b"\0\0\0\x18ftypheic" + bytes(40))
+    (tmp_path / "d.tif").write_bytes((tmp_path / "a.NEF").read_bytes()[:600])
+    messages = [
+        "a.NEF is a camera's raw file",
+        "b.jxl is not an image in a known",
+        "c.heic cannot be",
+        "d.tif cannot be",
+    ]
+    for path, message in zip(list_files(tmp_path, PHOTO_SUFFIXES), messages, strict=True):
+        with pytest.raises(ZegotError, match=message):
+            read_photo(path)
+
+
+def test_importing_the_reader_changes_nothing_in_pillow():
+    code = (
+        "from PIL import Image; limit = Image.MAX_IMAGE_PIXELS; import zegot_jax.data.photos; "
+        "assert Image.MAX_IMAGE_PIXELS == limit and 'HEIF' not in Image.OPEN"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+
+
+@pytest.mark.parametrize("kind", ["JPEG", "PNG", "TIFF", "BMP", "GIF"])
+def test_pillows_limit_neither_binds_the_reader_nor_is_changed_by_it(monkeypatch, kind):
+    Image.fromarray(RGB).save(file := io.BytesIO(), kind)
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
+    assert read_photo(file.getvalue()).size == (24, 16)
+    with pytest.raises(Image.DecompressionBombError):
+        Image.open(file)

@@ -8,17 +8,23 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 from jaxtyping import Int, Int16, UInt8
-from PIL import Image, ImageOps
+from PIL import Image, PngImagePlugin
 
+from zegot_jax.data.class_entries import Colour
 from zegot_jax.data.classes import VOID
-from zegot_jax.data.photos import open_image
+from zegot_jax.data.mask_files import read_mask
 from zegot_jax.errors import ZegotError
 
-MASK_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm")
-Colour = tuple[int, int, int]
+MASK_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".pbm")
 Labels = Int16[np.ndarray, "H W"]
-_UNKNOWN = -3
-_VALUES = 2**16
+UNKNOWN = -3
+VALUES = range(-(2**15), 2**16)  # what 16 bits hold, signed or not
+
+
+def values_in(values: Int[np.ndarray, "H W"]) -> list[int]:
+    """Only the first of each run is sorted, which is many times faster than sorting every pixel."""
+    flat = values.ravel()
+    return np.unique(np.append(flat[:1], flat[1:][flat[1:] != flat[:-1]])).tolist()
 
 
 def voc_palette(count: int = 256) -> UInt8[np.ndarray, "count 3"]:
@@ -31,7 +37,7 @@ def voc_palette(count: int = 256) -> UInt8[np.ndarray, "count 3"]:
 class MaskCode:
     """What the values and colours in a data set's masks mean."""
 
-    table: Int16[np.ndarray, " values"]
+    table: Int16[np.ndarray, " values"]  # negative values index it from the end
     colours: Mapping[Colour, int]
     advice: str
 
@@ -41,46 +47,47 @@ class MaskCode:
         labels: Mapping[int, int],
         advice: str,
         colours: Mapping[Colour, int] | None = None,
-        others: int = _UNKNOWN,
+        others: int = UNKNOWN,
     ) -> "MaskCode":
         """`labels` and `colours` map to a class index or VOID. Any other value is an error, or becomes `others`."""
-        table = np.full(_VALUES, others, np.int16)
+        table = np.full(len(VALUES), others, np.int16)
         table[list(labels)] = list(labels.values())
         return cls(table, colours or {}, advice)
 
+    def label_of(self, value: int) -> int:
+        return int(self.table[value]) if value in VALUES else UNKNOWN
+
     def translate(self, values: Int[np.ndarray, "H W"], name: object) -> Labels:
-        inside = values.min() >= 0 and values.max() < _VALUES
+        inside = int(values.min()) in VALUES and int(values.max()) in VALUES
         labels = self.table[values] if inside else None
-        if labels is None or labels.min() == _UNKNOWN:
-            unknown = [v for v in np.unique(values).tolist() if not 0 <= v < _VALUES or self.table[v] == _UNKNOWN]
+        if labels is None or labels.min() == UNKNOWN:
+            unknown = [value for value in np.unique(values).tolist() if self.label_of(value) == UNKNOWN]
             raise ZegotError(f"{name} holds the value {', '.join(map(str, unknown[:8]))}, of no class. {self.advice}")
         return labels
 
     def read_image(self, path: Path) -> Labels:
-        with open_image(path) as stored:
-            image = ImageOps.exif_transpose(stored)
-            values = np.asarray(image.getchannel(0) if image.mode in ("LA", "PA") else image)
-        if values.dtype.kind == "f" and (values != np.round(values)).any():
-            raise ZegotError(
-                f"{path} holds fractions. Save masks as whole class indices, resized by nearest neighbour."
-            )
-        if values.ndim == 2:
-            return self.translate((values != 0 if values.dtype == bool else values).astype(np.int32), path)
-        return self._read_colours(values[..., :3], path)
+        """As the benchmarks store them: an indexed file's indices are its values."""
+        mask = read_mask(path)
+        if mask.rgb is not None:
+            return self.translate_colours(mask.rgb, path)
+        if self.colours and all((value,) * 3 in self.colours for value in values_in(mask.values)):
+            return self.translate_colours(np.dstack([mask.values] * 3), path)  # VOC's car is (128, 128, 128)
+        return self.translate(mask.values, path)
 
-    def _read_colours(self, rgb: UInt8[np.ndarray, "H W 3"], path: Path) -> Labels:
-        packed, places = np.unique(rgb.astype(np.int32) @ np.array([65536, 256, 1], np.int32), return_inverse=True)
-        colours = [(value >> 16, value >> 8 & 255, value & 255) for value in packed.tolist()]
-        unknown = [colour for colour in colours if colour not in self.colours]
-        # The palette goes first, because it may hold greys: VOC's car is (128, 128, 128).
-        if not unknown:
-            return np.array([self.colours[colour] for colour in colours], np.int16)[places].reshape(rgb.shape[:2])
-        if all(len(set(colour)) == 1 for colour in colours):
-            return self.translate(rgb[..., 0], path)
-        shown = max(unknown, key=lambda colour: len(set(colour)) > 1)
+    def translate_colours(self, rgb: UInt8[np.ndarray, "H W 3"], path: Path) -> Labels:
+        packed = (rgb[..., 0].astype(np.int32) << 16 | rgb[..., 1].astype(np.int32) << 8 | rgb[..., 2]).ravel()
+        starts = np.flatnonzero(np.diff(packed, prepend=-1))  # masks are long runs, so few values need sorting
+        distinct, places = np.unique(packed[starts], return_inverse=True)
+        colours = [(value >> 16, value >> 8 & 255, value & 255) for value in distinct.tolist()]
+        if unknown := [colour for colour in colours if colour not in self.colours]:
+            raise self.colour_error(max(unknown, key=lambda colour: len(set(colour)) > 1), path)
+        labels = np.array([self.colours[colour] for colour in colours], np.int16)[places]
+        return np.repeat(labels, np.diff(starts, append=packed.size)).reshape(rgb.shape[:2])
+
+    def colour_error(self, colour: Colour, path: Path, other_way: str = "Save masks as class indices") -> ZegotError:
         cause = "is not in the palette" if self.colours else "needs a palette"
-        raise ZegotError(
-            f"{path} has the colour {shown}, which {cause}. Save masks as class indices, or for the custom data set "
+        return ZegotError(
+            f"{path} has the colour {colour}, which {cause}. {other_way}, or for the custom data set "
             "list each class's colour in the file that data.palette names."
         )
 
@@ -103,4 +110,4 @@ def encode_labels(labels: Labels) -> bytes:
 
 
 def decode_labels(encoded: bytes) -> Labels:
-    return np.asarray(Image.open(io.BytesIO(encoded))).astype(np.int16) + np.int16(VOID)
+    return np.asarray(PngImagePlugin.PngImageFile(io.BytesIO(encoded))).astype(np.int16) + np.int16(VOID)

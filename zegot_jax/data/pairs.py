@@ -1,22 +1,21 @@
 """Checks that a photo and its mask belong together, and encodes the pair for storage."""
 
+import io
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
+from zegot_jax.data.image_files import decode
 from zegot_jax.data.masks import Labels, encode_labels
-from zegot_jax.data.photos import exif_orientation, open_image, read_photo
+from zegot_jax.data.photos import as_shown, turned_upright
 from zegot_jax.data.sources.listing import Sample
 from zegot_jax.errors import ZegotError
 
-# For each EXIF orientation: whether to mirror left to right, and then how many quarter turns anticlockwise.
-_TO_UPRIGHT = {1: (0, 0), 2: (1, 0), 3: (0, 2), 4: (1, 2), 5: (1, 1), 6: (0, 3), 7: (1, 3), 8: (0, 1)}
-
 
 class Pair(NamedTuple):
-    photo: bytes  # the original file, untouched
+    photo: bytes  # the original file, untouched unless bands were chosen
     labels: bytes  # for the upright photo
     pixel_counts: Int[np.ndarray, " void_and_K"]
 
@@ -27,9 +26,11 @@ def check_pair(sample: Sample, class_count: int, mask_orientation: str) -> Pair 
     problems = []
     try:
         content = sample.photo.read_bytes() if isinstance(sample.photo, Path) else sample.photo()
-        with open_image(content, name) as image:
-            orientation = exif_orientation(image)
-            width, height = read_photo(image).size
+        stored = decode(content, name)
+        photo = as_shown(stored, name, sample.bands)
+        if sample.bands and stored.format == "TIFF":
+            photo.save(buffer := io.BytesIO(), "PNG", compress_level=1)
+            content = buffer.getvalue()
     except OSError as error:
         problems.append(f"{name} cannot be read: {error.strerror}. Restore it, or take it off the list.")
     except ZegotError as error:
@@ -40,7 +41,7 @@ def check_pair(sample: Sample, class_count: int, mask_orientation: str) -> Pair 
         labels = sample.read_labels(sample.mask)
         if problems:
             return problems
-        labels = _align(labels, (height, width), orientation, mask_orientation, sample)
+        labels = _align(labels, (photo.height, photo.width), stored.orientation, mask_orientation, sample)
     except ZegotError as error:
         return [*problems, str(error)]
     return Pair(content, encode_labels(labels), np.bincount(labels.ravel() + 1, minlength=class_count + 1))
@@ -48,8 +49,7 @@ def check_pair(sample: Sample, class_count: int, mask_orientation: str) -> Pair 
 
 def _align(labels: Labels, shape: tuple[int, int], orientation: int, drawn_on: str, sample: Sample) -> Labels:
     """Sizes tell whether a mask was drawn on the upright or the stored pixels; where they cannot, `drawn_on` must."""
-    mirror, turns = _TO_UPRIGHT[orientation]
-    turned = np.rot90(labels[:, ::-1] if mirror else labels, turns)
+    turned = turned_upright(labels, orientation)
     fitting = {kind: mask for kind, mask in (("upright", labels), ("stored", turned)) if mask.shape == shape}
     if not fitting:
         raise ZegotError(

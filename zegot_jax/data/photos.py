@@ -1,25 +1,29 @@
 """Reads any photo as the upright RGB picture that a viewer shows."""
 
-import contextlib
-import io
 import os
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import ExifTags, Image, ImageCms, ImageOps
+from PIL import Image
 
+from zegot_jax.data.image_files import (
+    READABLE_SUFFIXES,
+    UNREADABLE_SUFFIXES,
+    Bands,
+    StoredImage,
+    decode,
+    exif_orientation,
+)
+from zegot_jax.data.tones import picture_of, to_srgb, to_uint8
 from zegot_jax.errors import ZegotError
 
-MAX_PIXELS = 250_000_000  # the largest camera sensors have 200 million
-PHOTO_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".tif", ".tiff", ".bmp", ".gif", ".avif", ".ppm", ".pgm")
+# What looks like a photo is listed even if it cannot be read, so that it gets an error and is not passed over.
+PHOTO_SUFFIXES = READABLE_SUFFIXES + UNREADABLE_SUFFIXES
 PADDING_COLOUR = (123, 117, 104)  # CLIP's mean pixel
-# Naming the decoders keeps Pillow from handing a mislabelled file to an outside program, as it would PostScript.
-_FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "AVIF", "PPM")
-
-if Image.MAX_IMAGE_PIXELS is not None:  # Pillow's own limit is below what phones produce
-    Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
+# For each EXIF orientation: whether to mirror left to right, and then how many quarter turns anticlockwise.
+_TO_UPRIGHT = {1: (0, 0), 2: (1, 0), 3: (0, 2), 4: (1, 2), 5: (1, 1), 6: (0, 3), 7: (1, 3), 8: (0, 1)}
 
 Photo = str | os.PathLike[str] | Image.Image | np.ndarray
 
@@ -36,64 +40,40 @@ def list_files(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     return sorted(found)
 
 
-@contextlib.contextmanager
-def open_image(source: Path | bytes, name: object = None) -> Iterator[Image.Image]:
-    """Opens and decodes a file; every way in which that can fail becomes an error that names it."""
-    name = name or source
-    too_large = f"{name} is over the limit of {MAX_PIXELS // 10**6} megapixels. Scale it down first."
-    try:
-        with Image.open(io.BytesIO(source) if isinstance(source, bytes) else source, formats=_FORMATS) as image:
-            if image.width * image.height > MAX_PIXELS:
-                raise ZegotError(too_large)
-            yield image
-    except ZegotError:
-        raise
-    except (Image.DecompressionBombError, Image.DecompressionBombWarning):
-        raise ZegotError(too_large) from None
-    except Image.UnidentifiedImageError:
-        empty = not (source if isinstance(source, bytes) else source.stat().st_size)
-        problem = "is empty" if empty else f"is not an image in a known format ({', '.join(_FORMATS)})"
-        raise ZegotError(f"{name} {problem}. Replace or remove it.") from None
-    except FileNotFoundError:
-        raise ZegotError(f"{name} does not exist. Check the path.") from None
-    except (OSError, SyntaxError, ValueError, EOFError) as error:
-        raise ZegotError(f"{name} cannot be read: {error}. Replace or remove it.") from error
-
-
-def exif_orientation(image: Image.Image) -> int:
-    orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
-    return orientation if orientation in range(1, 9) else 1
-
-
-def read_photo(photo: Photo | bytes) -> Image.Image:
+def read_photo(photo: Photo | bytes, bands: Sequence[int] = ()) -> Image.Image:
+    """`bands` are the red, green and blue bands of a TIFF, counted from 1. Other formats say which they are."""
     if isinstance(photo, Image.Image):
-        return _as_shown(photo)
+        photo.load()
+        stored = StoredImage(photo, "", exif_orientation(photo), photo.info.get("icc_profile"))
+        return as_shown(stored, "This image")
     if isinstance(photo, bytes):
-        with open_image(photo, "A stored photo") as image:
-            return _as_shown(image)
+        return as_shown(decode(photo, "A stored photo"), "A stored photo", bands)
     if isinstance(photo, str | os.PathLike):
-        with open_image(Path(photo)) as image:
-            return _as_shown(image)
-    return _as_shown(Image.fromarray(_to_uint8(_channels_last(photo))))
+        return as_shown(decode(Path(photo), Path(photo)), Path(photo), bands)
+    return as_shown(StoredImage(Image.fromarray(to_uint8(_channels_last(photo), "This array")), ""), "This array")
 
 
-def _as_shown(image: Image.Image) -> Image.Image:
-    image.load()
-    if exif_orientation(image) != 1:
-        image = ImageOps.exif_transpose(image)
-    if image.mode.startswith("I") or image.mode == "F":
-        values = np.asarray(image)
-        wide = image.mode.startswith("I;16") or (image.mode == "I" and values.max() > 255)
-        image = Image.fromarray(_to_uint8(values.clip(0, 65535).astype(np.uint16) if wide else values))
-    if image.mode == "CMYK" and (profile := image.info.get("icc_profile")):
-        srgb = ImageCms.createProfile("sRGB")
-        try:
-            return ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB") or image
-        except ImageCms.PyCMSError as error:
-            raise ValueError(f"its colour profile is damaged ({error})") from error
+def as_shown(stored: StoredImage, name: object, bands: Sequence[int] = ()) -> Image.Image:
+    image = stored.pixels
+    if isinstance(image, Bands):
+        image = picture_of(image, stored.bits, bands if stored.format == "TIFF" else (), name)
+    elif image.mode.startswith("I") or image.mode == "F":
+        image = Image.fromarray(to_uint8(np.asarray(image), name, 16))
+    opaque_mode = "CMYK" if image.mode == "CMYK" else "L" if image.mode in ("1", "L", "LA") else "RGB"
     if image.has_transparency_data:
-        return Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA")).convert("RGB")
-    return image if image.mode == "RGB" else image.convert("RGB")
+        image = image.convert("RGBA")
+        shown = Image.new("RGB", image.size, "white")
+        shown.paste(to_srgb(image.convert(opaque_mode), stored.profile), mask=image.getchannel("A"))
+    else:
+        shown = to_srgb(image if image.mode == opaque_mode else image.convert(opaque_mode), stored.profile)
+    if stored.orientation != 1:
+        return Image.fromarray(turned_upright(np.asarray(shown), stored.orientation))
+    return shown
+
+
+def turned_upright(array: np.ndarray, orientation: int) -> np.ndarray:
+    mirror, turns = _TO_UPRIGHT[orientation]
+    return np.rot90(array[:, ::-1] if mirror else array, turns)
 
 
 def _channels_last(photo: Any) -> np.ndarray:
@@ -111,20 +91,3 @@ def _channels_last(photo: Any) -> np.ndarray:
         raise ZegotError(f"Cannot tell which axis of shape {array.shape} holds the colour channels. {advice}")
     array = array if last else np.moveaxis(array, 0, -1)
     return array[..., 0] if array.shape[2] == 1 else array
-
-
-def _to_uint8(array: np.ndarray) -> np.ndarray:
-    if array.dtype == np.uint8:
-        return array
-    if array.dtype == np.uint16:
-        return ((array.astype(np.uint32) + 128) // 257).astype(np.uint8)
-    low, high = float(array.min()), float(array.max())
-    if array.dtype.kind in "bf" and low >= 0 and high <= 1:
-        return np.rint(array * np.float32(255)).astype(np.uint8)
-    # Floats that reach only a little over 1 may be either a very dark photo or an overshoot of 0 to 1.
-    if low >= 0 and high <= 255 and (array.dtype.kind != "f" or high > 16):
-        return np.rint(array).astype(np.uint8)
-    raise ZegotError(
-        f"The range of this {array.dtype} photo, {low:.3g} to {high:.3g}, is neither 0 to 1 nor 0 to 255. "
-        "Give plain RGB values, without mean and standard deviation applied."
-    )

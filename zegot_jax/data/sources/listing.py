@@ -21,6 +21,7 @@ class Sample:
     photo: Path | Callable[[], bytes]
     mask: Path  # the file that the labels come from
     read_labels: Callable[[Path], Labels]
+    bands: Sequence[int] = ()
 
 
 @dataclasses.dataclass(frozen=True)
