@@ -1,9 +1,12 @@
 """The user's own data: every encoding of a mask, and every usual slip."""
 
+import json
 import shutil
 
 import numpy as np
 import pytest
+import tifffile
+from matplotlib.backends.backend_agg import RendererAgg
 from PIL import Image, ImageOps
 
 from tests import helpers
@@ -142,3 +145,60 @@ def test_a_killed_build_does_not_look_finished(tmp_path):
     assert not list(tmp_path.glob("tfds/*/*/1.0.0"))
     assert {name: len(split) for name, split in prepared(root).splits.items()} == {"train": 6, "val": 5}
     assert not list(tmp_path.glob("tfds/*/*/incomplete*"))
+
+
+def test_what_the_first_release_prepared_is_prepared_again_from_its_raw_files(root, caplog):
+    home = prepared(root).folder.parent
+    (first_release,) = helpers.ROOT.glob("tests/fixtures/v1/prepared/*/*")
+    shutil.rmtree(home)
+    shutil.copytree(first_release, home.with_name(home.name[:-12] + "0" * 12))
+    away = root.rename(root.with_name("away"))
+    assert prepared(root).classes.names[0] == "t-shirt"
+    assert "Restore the raw files" in caplog.text
+    away.rename(root)
+    assert list(prepared(root).classes.names) == helpers.CLASSES
+    assert "misread some class files, palettes and masks, so it is prepared again" in caplog.text
+
+
+def test_chosen_bands_are_what_training_sees(root):
+    photo = helpers.noise(40, 56)
+    (root / "images/val/0.png").unlink()
+    bands = np.dstack([photo[..., ::-1], MASK, MASK])
+    tifffile.imwrite(root / "images/val/0.tif", bands, photometric="minisblack", planarconfig="contig")
+    with pytest.raises(ZegotError, match=r"0.tif has 5 bands.*data.bands"):
+        prepared(root)
+    np.testing.assert_array_equal(prepared(root, bands=(3, 2, 1)).splits["val"][0].photo, photo)
+    np.testing.assert_array_equal(prepared(root, bands=(1, 2, 3)).splits["val"][0].photo, photo[..., ::-1])
+
+
+def test_classes_whose_scores_mean_nothing_are_named_on_every_use(root, caplog):
+    prepared(root)
+    assert "pixel" not in caplog.text
+    set_masks(root, MASK % 3)
+    prepared(root)
+    caplog.clear()
+    prepared(root, unseen=("road",))
+    assert "No training pixel has the seen class(es) 'tree'." in caplog.text
+    assert "No val pixel has the class(es) 'tree', 'road'" in caplog.text
+    assert "hIoU means nothing" in caplog.text
+    (root / "classes.txt").write_text("crack")
+    prepared(root, mask_values=("0-2",))
+    assert "'crack' is the only class" in caplog.text
+
+
+def test_the_sheet_and_the_table_show_names_as_typed(root, zegot, monkeypatch):
+    names = ["_background_", r"$\frac$ 5", "100%s {0}", "<b>é</b>", "=1+1"]
+    (root / "classes.txt").write_text(json.dumps(names))
+    drawn, draw = [], RendererAgg.draw_text
+
+    def record(self, gc, x, y, text, font, angle, ismath=False, mtext=None):
+        drawn.append((text, ismath))
+        draw(self, gc, x, y, text, font, angle, ismath, mtext)
+
+    monkeypatch.setattr(RendererAgg, "draw_text", record)
+    sheet = root.parent / "look.png"
+    status, output = zegot("prepare-data", "--config", "custom", f"--config.data.root={root}", "--sheet", sheet)
+    assert status == 0
+    assert "folders of photos and masks" in output
+    assert all(name in output and (name, False) in drawn for name in names)
+    assert Image.open(sheet).width > 1000

@@ -1,20 +1,38 @@
 """`zegot prepare-data`."""
 
 import argparse
+import os
 
 from zegot_jax.cli import options
+from zegot_jax.errors import ZegotError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config(parser)
+    parser.add_argument(
+        "--sheet",
+        type=options.path,
+        metavar="FILE",
+        help="where to draw some photos with their masks and class names (default: sheet.png in the prepared data)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
-    """Check and store a data set, and print its counts."""
+    """Check and store a data set, print its counts, and draw a sheet of its masks."""
     config = options.config_of(args)
+    if args.sheet and args.sheet.suffix.lower() != ".png":
+        raise ZegotError(f"--sheet is {args.sheet}. Give a file name that ends in .png.")
 
     from zegot_jax.data.prepared import prepare
     from zegot_jax.data.report import describe
     from zegot_jax.data.settings import DataSettings
+    from zegot_jax.figures.data_sheet import draw_data_sheet
 
-    print(describe(prepare(DataSettings(**config.data.to_dict()))))
+    data = prepare(DataSettings(**config.data.to_dict()))
+    print(describe(data))
+    sheet = args.sheet or data.folder.parent / "sheet.png"
+    if args.sheet or os.access(sheet.parent, os.W_OK):
+        draw_data_sheet(data, sheet)
+        print(f"\nCheck the labels by eye in {sheet}")
+    else:
+        print(f"\n{sheet.parent} is read-only. Pass --sheet FILE to check the labels by eye.")

@@ -14,7 +14,7 @@ from zegot_jax.data.lists import read_text
 from zegot_jax.errors import ZegotError, bullet_list
 
 IGNORE = "__ignore__"  # labelme's name for void
-_VOID_NAMES = ("void", "ignore", "ignored", "unlabeled", "unlabelled")
+VOID_NAMES = ("void", "ignore", "ignored", "unlabeled", "unlabelled")
 _VOID_VALUES = (-1, 255, 65535)
 _VOC_BORDER = (224, 224, 192)
 _log = logging.getLogger(__name__)
@@ -67,7 +67,7 @@ def read_class_file(path: Path) -> ClassFile:
 def _is_void(entry: Entry, has_ids: bool) -> bool:
     """`unlabeled` alone may be a class that is scored, so its id or colour must say void as well."""
     marked = (has_ids and entry.value in _VOID_VALUES) or entry.colour == _VOC_BORDER
-    return entry.name == IGNORE or (marked and readable(entry.name) in _VOID_NAMES)
+    return entry.name == IGNORE or (marked and readable(entry.name) in VOID_NAMES)
 
 
 def _check_ids(entries: Sequence[Entry], path: Path) -> None:

@@ -39,17 +39,13 @@ def parse_tree(text: str, path: Path) -> Any:
 
 
 def entries_of_tree(tree: Any, path: Path) -> list[Entry]:
-    if isinstance(tree, dict):
-        tree = next((tree[key] for key in _LIST_KEYS if _is_class_list(tree.get(key))), tree)
+    if isinstance(tree, dict) and not (len(tree) > 1 and all(map(parse_colour, tree.values()))):
+        tree = next((tree[key] for key in _LIST_KEYS if isinstance(tree.get(key), list | dict)), tree)
     if isinstance(tree, list):
         return [_entry_of_item(item, f"entry {number}", path) for number, item in enumerate(tree, start=1)]
     if isinstance(tree, dict):
         return [_entry_of_pair(*pair, f"entry {number}", path) for number, pair in enumerate(tree.items(), start=1)]
     raise ZegotError(f'{path} holds no list of classes. Write one as ["cat", "dog"].')
-
-
-def _is_class_list(value: Any) -> bool:
-    return isinstance(value, list | dict) and parse_colour(value) is None
 
 
 def _entry_of_item(item: Any, place: str, path: Path) -> Entry:

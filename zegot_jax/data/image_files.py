@@ -92,7 +92,7 @@ def _decode(file: IO[bytes], name: object) -> StoredImage:
         return stored
     if pi_heif.get_file_mimetype(head).startswith("image/hei") and b"avif" not in head:
         heif = pi_heif.open_heif(file)  # it comes out upright
-        require_size(*heif.size, name)
+        require_size(heif.size[0], heif.size[1], name)
         return StoredImage(heif.to_pillow(), "HEIF", profile=heif.info.get("icc_profile"))
 
     image = _open_with_pillow(file, head, name)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
+from zegot_jax.data.classes import ClassList
 from zegot_jax.data.lists import read_list
 from zegot_jax.data.masks import Labels
 from zegot_jax.data.settings import DataSettings
@@ -35,6 +36,7 @@ class Listing:
     # How masks relate to photos that have an EXIF rotation. The benchmarks were labelled on the stored pixels.
     orientation: str = "stored"
     check_totals: Callable[[Sequence[int], int], None] | None = None  # given the pixels of each class, and of void
+    classes: ClassList | None = None  # where finding the files has already told them
 
 
 def data_root(settings: DataSettings) -> Path:

@@ -1,0 +1,72 @@
+"""The user's own data, as a labelling tool exported it. Each format has `fits(export)` and `read(export)`."""
+
+import dataclasses
+from types import ModuleType
+
+from zegot_jax.data.classes import ClassList
+from zegot_jax.data.settings import DataSettings
+from zegot_jax.data.sources.custom import cityscapes_layout, coco, labelme, mask_folders, yolo
+from zegot_jax.data.sources.custom.export import Export
+from zegot_jax.data.sources.custom.splits import with_val_split
+from zegot_jax.data.sources.listing import Listing, MissingDataError, require_layout
+from zegot_jax.errors import ZegotError, require_choice
+
+FORM_OF_FIRST_RELEASE = "custom data"  # 0.1.0 misread some class files and masks, and named no format
+_READER_REVISION = 2  # raising it has all custom data prepared again
+_FORMATS = {"masks": mask_folders, "coco": coco, "labelme": labelme, "yolo": yolo, "cityscapes": cityscapes_layout}
+_INSTRUCTIONS = """Set --config.data.root to an export in COCO JSON, labelme JSON, YOLO segmentation, or as masks from
+Roboflow, CVAT or labelme. Or set it to a folder that holds:
+  classes.txt                  one name a line; the first is class 0
+  images/{train,val}/NAME.jpg  or any other photo format
+  masks/{train,val}/NAME.png   a class index for each pixel; 255 is void"""
+
+
+def class_list(settings: DataSettings) -> ClassList:
+    classes = find(settings).classes
+    assert classes is not None
+    return classes
+
+
+def find(settings: DataSettings) -> Listing:
+    root = require_layout(settings, [], _INSTRUCTIONS)
+    require_choice("data.format", settings.format, ("auto", *_FORMATS))
+    require_choice("data.unlabelled", settings.unlabelled, ("background", "void"))
+    require_choice("data.mask_orientation", settings.mask_orientation, ("auto", "upright", "stored"))
+    if not 0 < settings.val_share < 1:
+        raise ZegotError(f"data.val_share is {settings.val_share}. It must lie between 0 and 1, such as 0.2.")
+    if not root.is_dir():
+        problem = "it is a file, not the unpacked folder" if root.exists() else "there is no such folder"
+        raise MissingDataError(f"No custom data at {root}: {problem}. {_INSTRUCTIONS}")
+
+    export = Export(root, settings)
+    listing = _format_of(export).read(export)
+    splits = with_val_split(listing.splits, export)
+    if settings.bands:
+        splits = {name: [dataclasses.replace(s, bands=settings.bands) for s in split] for name, split in splits.items()}
+    return dataclasses.replace(
+        listing,
+        splits=splits,
+        form=f"custom data ({listing.form})",
+        meaning=[_READER_REVISION, listing.meaning],
+        problems=export.problems,
+        warnings=export.warnings,
+        orientation=listing.orientation if settings.mask_orientation == "auto" else settings.mask_orientation,
+    )
+
+
+def _format_of(export: Export) -> ModuleType:
+    fitting = [name for name, reader in _FORMATS.items() if reader.fits(export)]
+    chosen = export.settings.format
+    if not fitting:
+        raise MissingDataError(f"No custom data at {export.root}: it has no labels in a known format. {_INSTRUCTIONS}")
+    choices = " or ".join(f"--config.data.format={name}" for name in fitting)
+    if chosen != "auto":
+        if chosen not in fitting:
+            raise ZegotError(f"{export.root} holds no labels in the format {chosen!r}. Pass {choices}.")
+        return _FORMATS[chosen]
+    if len(fitting) > 1:
+        message = f"{export.root} fits several formats. Choose one with {choices}."
+        if not (fitting[0] == "masks" and mask_folders.is_plain_layout(export)):
+            raise ZegotError(message)
+        export.warnings.append(f"{message} Until then, its masks are used.")
+    return _FORMATS[fitting[0]]

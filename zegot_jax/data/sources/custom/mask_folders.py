@@ -1,0 +1,129 @@
+"""Photos with a mask file each: plain folders, Roboflow's masks, and the VOC style of CVAT and labelme."""
+
+import collections
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from zegot_jax.data.image_files import READABLE_SUFFIXES
+from zegot_jax.data.masks import MASK_SUFFIXES
+from zegot_jax.data.sources.custom.export import NO_SPLIT, Export
+from zegot_jax.data.sources.custom.mask_meaning import mask_code
+from zegot_jax.data.sources.custom.mask_reader import MaskReader
+from zegot_jax.data.sources.custom.splits import Splits, split_by_lists
+from zegot_jax.data.sources.listing import Listing, Sample
+from zegot_jax.errors import ZegotError
+
+Key = tuple[str, str]  # a split and an id
+_MASK_WORDS = "masks?|labels?|labelids|lab|gt|seg|segmentation|annotation"
+_MASK_ENDING = re.compile(rf"[ ._-]({_MASK_WORDS})$", re.IGNORECASE)
+_AFFIX_WORDS = f"{_MASK_WORDS}|image|img|photo|sat|rgb"
+_AFFIX = re.compile(rf"[ ._-]({_AFFIX_WORDS}|l|m)$|(^|(?<=/))({_AFFIX_WORDS})[ ._-]", re.IGNORECASE)
+
+
+def fits(export: Export) -> bool:
+    return bool(_photos_and_masks(export)[1])
+
+
+def is_plain_layout(export: Export) -> bool:
+    """`classes.txt` with `images` and `masks`, which means masks whatever else lies beside them."""
+    return all((export.root / name).exists() for name in ("classes.txt", "images/train", "masks/train"))
+
+
+def read(export: Export) -> Listing:
+    export.refuse_unused("in masks, where data.void_values names what to ignore", "unlabelled")
+    if (class_file := export.class_file()) is None:
+        raise ZegotError(
+            f"{export.root} has masks but no class file. Write the names in {export.root / 'classes.txt'}, one a "
+            "line; the first is the class of value 0."
+        )
+    classes = export.class_list(class_file.names, class_file.path)
+    code, meaning = mask_code(class_file, export)
+    reader = MaskReader(code, len(classes), export.settings)
+    photos, masks = _photos_and_masks(export)
+    splits = _paired(_by_key(photos, READABLE_SUFFIXES, export), _by_key(masks, MASK_SUFFIXES, export), reader, export)
+    if list(splits) == [NO_SPLIT]:
+        splits = split_by_lists(splits[NO_SPLIT], export)
+
+    form = "folders of photos and masks"
+    if class_file.path.name == "_classes.csv":
+        form = "Roboflow masks"
+    elif any(folder.startswith("SegmentationClass") for folder in export.parts(masks[0])):
+        form = "VOC-style masks"
+    return Listing(splits, form, meaning=meaning, orientation="auto", check_totals=reader.check_all, classes=classes)
+
+
+def _photos_and_masks(export: Export) -> tuple[list[Path], list[Path]]:
+    images = export.images
+    if is_plain_layout(export):
+        images = [path for path in images if export.parts(path)[0] in ("images", "masks")]
+    by_role = collections.defaultdict(list)
+    for path in images:
+        by_role[export.place(path).role].append(path)
+    photos = by_role["photo"] or by_role[""]
+    if by_role["mask"]:
+        return photos, by_role["mask"]
+    # Side by side. `face_mask.jpg` is a photo if it has a mask of its own, or if no file here has a photo.
+    marked = {path: _MASK_ENDING.sub("", path.stem) for path in photos if _MASK_ENDING.search(path.stem)}
+    with_mask = {(path.parent, stem) for path, stem in marked.items()}
+    masks = {path for path in marked if (path.parent, path.stem) not in with_mask}
+    photos = [path for path in photos if path not in masks]
+    stems = {(path.parent, _AFFIX.sub("", path.stem)) for path in photos}
+    has_pair = any((path.parent, _AFFIX.sub("", marked[path])) in stems for path in masks)
+    return photos, sorted(masks) if has_pair else []
+
+
+def _by_key(paths: Iterable[Path], preferred: tuple[str, ...], export: Export) -> dict[Key, Path]:
+    """A JPEG goes before the raw file of the same name, and a PNG mask before its JPEG preview."""
+    files: dict[Key, Path] = {}
+    for path in sorted(paths, key=lambda path: path.suffix.lower() not in preferred):
+        _, split, id_ = export.place(path)
+        twin = files.setdefault((split, id_), path)
+        if twin != path and path.suffix.lower() in preferred:
+            other = path.name if path.parent == twin.parent else path
+            export.problems.append(f"{twin} and {other} have the same name, so they cannot be paired. Rename one.")
+    return files
+
+
+def _paired(photos: dict[Key, Path], masks: dict[Key, Path], reader: MaskReader, export: Export) -> Splits:
+    """By the same name, or else by the name without a word such as `_mask` or `img_`."""
+    examples = {split: (id_, path) for (split, id_), path in masks.items()}
+    spare = collections.defaultdict(list)
+    for (split, id_), path in masks.items():
+        if (split, id_) not in photos:
+            for bare in {_MASK_ENDING.sub("", id_), _AFFIX.sub("", id_)}:
+                spare[split, bare].append(path)
+
+    splits: dict[str, list[Sample]] = collections.defaultdict(list)
+    used, unlabelled = set(), []
+    for (split, id_), photo in photos.items():
+        where = NO_SPLIT if list(examples) == [NO_SPLIT] else split
+        mask = masks.get((where, id_))
+        near = spare.get((where, id_)) or spare.get((where, _AFFIX.sub("", id_)), [])
+        if mask is None and len(near) == 1:
+            mask = near[0]
+        if mask in used:
+            export.problems.append(f"{mask} fits {photo} and another photo too. Give each a mask of its own name.")
+        if mask is None and split in ("test", NO_SPLIT) and where not in examples:
+            unlabelled.append(photo)
+            continue
+        if mask is None:
+            mask = _expected_mask(examples.get(where, ("", export.root / "masks" / split / "any.png")), id_)
+        used.add(mask)
+        splits[split].append(Sample(id_, photo, mask, reader))
+    export.warn_about(unlabelled, "photo(s) lie in a folder that has no masks, and are left out")
+    export.problems += [
+        f"{path} has no photo. Add it, or remove the mask."
+        for path in masks.values()
+        if path not in used and path.suffix.lower() in MASK_SUFFIXES
+    ]
+    return splits
+
+
+def _expected_mask(example: tuple[str, Path], id_: str) -> Path:
+    """Where a missing mask would be, going by another one."""
+    other_id, other = example
+    ending = _MASK_ENDING.search(other_id)
+    folder = other.parents[min(other_id.count("/"), id_.count("/"))]
+    expected = folder / f"{id_}{ending[0] if ending else ''}.png"
+    return expected.with_stem(f"{expected.stem}_mask") if expected.exists() else expected

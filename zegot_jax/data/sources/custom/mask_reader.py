@@ -1,0 +1,149 @@
+"""Reads masks that any program may have saved, and notices when the files of one data set disagree."""
+
+import collections
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Int
+
+from zegot_jax.data.class_entries import Colour
+from zegot_jax.data.classes import VOID
+from zegot_jax.data.mask_files import StoredMask, read_mask
+from zegot_jax.data.masks import UNKNOWN, Labels, MaskCode, values_in
+from zegot_jax.data.settings import DataSettings
+from zegot_jax.data.sources.custom.mask_meaning import NO_PALETTE, chosen_void
+from zegot_jax.errors import ZegotError, bullet_list
+
+_WHITES = (255, 65535)
+_BY_INDEX = f"To read the stored indices instead, pass --config.data.palette={NO_PALETTE}"
+
+
+class MaskReader:
+    """Several threads may call it. `check_all` comes after the last of them."""
+
+    def __init__(self, code: MaskCode, class_count: int, settings: DataSettings) -> None:
+        self._code, self._class_count = code, class_count
+        self._trusts_indices = settings.palette == NO_PALETTE
+        self._white_is_void_by_default = not settings.mask_values and not set(_WHITES) & set(chosen_void(settings))
+        self._files: dict[str, list[Path]] = collections.defaultdict(list)  # by what was noticed in them
+        self._first_use: dict[Colour, tuple[int, Path]] = {}
+
+    def __call__(self, path: Path) -> Labels:
+        mask = read_mask(path)
+        if mask.alpha is not None and self._is_drawn_in_alpha(mask, mask.alpha, path):
+            return self._from_alpha(mask.alpha, path)
+        if mask.rgb is not None:
+            return self._code.translate_colours(mask.rgb, path)
+
+        used = values_in(mask.values)
+        shown = [(value,) * 3 if mask.palette is None else tuple(mask.palette[value].tolist()) for value in used]
+        if self._code.colours and (labels := self._by_colours(mask, used, shown, path)):
+            return np.array(labels, np.int16)[np.searchsorted(used, mask.values)]
+        if mask.palette is not None and self._means_its_greys(mask, used, shown):
+            return self._by_values(mask.palette[:, 0][mask.values], [colour[0] for colour in shown], path)
+        if not mask.is_indexed:
+            return self._by_values(mask.values, used, path)
+        self._note_numbering(mask, used, shown, path)
+        return self._code.translate(mask.values, path)
+
+    def _by_values(self, values: Int[np.ndarray, "H W"], used: list[int], path: Path) -> Labels:
+        if any(value in _WHITES and self._code.label_of(value) == VOID for value in used):
+            has_objects = any(self._code.label_of(value) > 0 for value in used)
+            self._files["void beside objects" if has_objects else "0 and 255"].append(path)
+        return self._code.translate(values, path)
+
+    def _by_colours(self, mask: StoredMask, used: list[int], shown: list[Colour], path: Path) -> list[int] | None:
+        """The label of each used value, or None for greys that are values and not the palette's colours."""
+        by_value = [self._code.label_of(value) for value in used]
+        otherwise = [VOID if label == VOID else UNKNOWN for label in by_value]  # palettes seldom list void's colour
+        labels = [self._code.colours.get(*pair) for pair in zip(shown, otherwise, strict=True)]
+        is_grey = all(len(set(colour)) == 1 for colour in shown)
+        if UNKNOWN not in labels:
+            if is_grey and not mask.is_indexed and labels != by_value and UNKNOWN not in by_value:
+                self._files["greys as colours"].append(path)
+            return labels
+        if mask.is_indexed and not (is_grey and self._means_its_greys(mask, used, shown)):
+            raise self._code.colour_error(shown[labels.index(UNKNOWN)], path, _BY_INDEX)
+        self._files["greys as values"].append(path)
+        return None
+
+    def _means_its_greys(self, mask: StoredMask, used: list[int], shown: list[Colour]) -> bool:
+        """Whether the greys on show are the values, as in a grey mask that was saved as GIF or optimised."""
+        assert mask.palette is not None
+        if (self._trusts_indices and mask.is_indexed) or (mask.palette != mask.palette[:, :1]).any():
+            return False
+        by_grey = [self._code.label_of(colour[0]) for colour in shown]
+        indices_fit = all(self._code.label_of(value) != UNKNOWN for value in used)
+        if not mask.is_indexed:  # 1, 2 or 4 bits
+            return not indices_fit and UNKNOWN not in by_grey and by_grey[-1] != VOID
+        if mask.format == "GIF":
+            return True
+        is_black_and_white = {colour[0] for colour in shown} <= {0, 255}
+        return UNKNOWN not in by_grey and not (is_black_and_white and indices_fit and VOID in by_grey)
+
+    def _note_numbering(self, mask: StoredMask, used: list[int], shown: list[Colour], path: Path) -> None:
+        assert mask.palette is not None
+        for value, colour in zip(used, shown, strict=True):
+            first_value, first_path = self._first_use.setdefault(colour, (value, path))
+            if tuple(mask.palette[first_value].tolist()) != colour and not self._trusts_indices:
+                self._files["renumbered"] += [first_path, path]
+
+    def _is_drawn_in_alpha(self, mask: StoredMask, alpha: Int[np.ndarray, "H W"], path: Path) -> bool:
+        ink = mask.values if mask.rgb is None else mask.rgb @ np.array([65536, 256, 1])
+        if alpha.min() > 0 and alpha.min() == alpha.max():
+            if ink.min() == ink.max():
+                self._files["one opaque colour"].append(path)
+            return False
+        clear, visible = values_in(ink[alpha == 0]), values_in(ink[alpha > 0])
+        inks = {*clear, *visible}
+        if not visible:  # a blank page, unless the writer just left the alpha channel at zero
+            return len(inks) == 1 and not self._code.colours and self._code.label_of(clear[0]) < 0
+        if len(inks) == 1:
+            return True
+        if set(clear) & set(visible):
+            raise ZegotError(
+                f"{path} tells some regions apart only by its alpha channel, and others by colour. Save it without "
+                "transparency, with a value or colour for each class."
+            )
+        return len(visible) == 1 and not self._code.colours and self._code.label_of(visible[0]) < 0
+
+    def _from_alpha(self, alpha: Int[np.ndarray, "H W"], path: Path) -> Labels:
+        self._files["alpha"].append(path)
+        levels = values_in(alpha)
+        labels = [self._code.label_of(level) for level in levels]
+        is_binary = set(levels) <= {0, *_WHITES}
+        if is_binary and self._class_count == 2 and min(labels) < 0:
+            return (alpha > 0).astype(np.int16)
+        if UNKNOWN in labels or (is_binary and VOID in labels and self._white_is_void_by_default):
+            raise ZegotError(
+                f"{path} is drawn in its alpha channel, which does not say which of the {self._class_count} classes "
+                "each pixel has. Save masks as class indices, without transparency or soft edges."
+            )
+        return self._code.translate(alpha, path)
+
+    def check_all(self, pixels: Sequence[int], void_pixels: int) -> None:
+        files = {kind: sorted(set(paths)) for kind, paths in self._files.items()}
+        white_never_beside_objects = "0 and 255" in files and "void beside objects" not in files
+        if white_never_beside_objects and self._white_is_void_by_default and not any(pixels[2:]):
+            values = "0, 1|255" if any(pixels[1:]) else "0, 255"
+            raise ZegotError(
+                "These masks hold only 0 and 255, and 255 means void. If 255 marks your object, list two classes and "
+                f'pass --config.data.mask_values="{values}". If it does mean void, pass --config.data.void_value=255.'
+                + bullet_list([str(path) for path in files["0 and 255"]], limit=10)
+            )
+        if renumbered := files.get("renumbered"):
+            raise ZegotError(
+                f"Indexed masks such as {renumbered[0]} and {renumbered[1]} give one colour different indices. List "
+                f"each class's colour in palette.txt, so that they are read by colour. {_BY_INDEX}."
+            )
+        if "greys as colours" in files and "greys as values" in files:
+            raise ZegotError(
+                f"{files['greys as values'][0]} holds class indices, but the greys of {files['greys as colours'][0]} "
+                f"are also colours of other classes. Save all masks in colours. {_BY_INDEX}."
+            )
+        if "alpha" in files and "one opaque colour" in files:
+            raise ZegotError(
+                f"{files['alpha'][0]} is drawn in its alpha channel, so {files['one opaque colour'][0]}, which is "
+                "opaque all over, may be all object or all background. Save masks as class indices."
+            )

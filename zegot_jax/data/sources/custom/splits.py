@@ -1,0 +1,98 @@
+"""Splits from an export's lists of photos, and a seeded one for an export that has none."""
+
+import collections
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PureWindowsPath
+
+from zegot_jax.data.lists import read_list, read_text
+from zegot_jax.data.sources.custom.export import NO_SPLIT, SPLIT_WORDS, Export
+from zegot_jax.data.sources.listing import Sample
+from zegot_jax.errors import ZegotError
+
+Splits = Mapping[str, Sequence[Sample]]
+_ROBOFLOW_COPY = re.compile(r"\.rf\.[0-9a-f]+$")
+
+
+def with_val_split(found: Splits, export: Export) -> Splits:
+    splits = {name: found[name] for name in ("train", "val", "test") if found.get(name)}
+    placed = _report_shared_photos(splits, export)
+    if loose := [sample for sample in found.get(NO_SPLIT, ()) if sample.photo not in placed]:
+        if "train" in splits:
+            export.warn_about([sample.id for sample in loose], "photo(s) are in no split, and are left out")
+        else:
+            splits = {"train": loose} | splits
+    if not splits:
+        raise ZegotError(f"{export.root} has labels, but no photo that belongs to them. Export the photos as well.")
+    if "train" in splits and "val" not in splits:
+        rest, val = _seeded_split(splits["train"], export.settings.val_share)
+        if val:
+            splits = {"train": rest, "val": val} | {name: splits[name] for name in splits if name == "test"}
+            export.warnings.append(
+                f"The export has no val split, so {len(val):,} of {len(rest) + len(val):,} photos are set aside as "
+                "one. data.val_share sets the share."
+            )
+    for name in ("train", "val"):
+        if name not in splits:
+            export.warnings.append(f"The export has no photos for a {name} split, so it cannot be trained on.")
+    for samples in splits.values():
+        _report_twins(samples, export)
+    return splits
+
+
+def _seeded_split(samples: Sequence[Sample], share: float) -> tuple[list[Sample], list[Sample]]:
+    """A photo's own name decides, so it keeps its split when others are added. Its augmented copies go with it."""
+    digests = [hashlib.sha256(_ROBOFLOW_COPY.sub("", sample.id).encode(errors="replace")) for sample in samples]
+    draws = [int.from_bytes(digest.digest()[:6]) / 2**48 for digest in digests]
+    # In a handful of photos every draw may fall on one side. Each split then gets the nearest.
+    lowest, highest = min(draws), max(draws)
+    in_val = [(draw < share or draw == lowest) and draw != highest for draw in draws]
+    pairs = list(zip(samples, in_val, strict=True))
+    return [sample for sample, chosen in pairs if not chosen], [sample for sample, chosen in pairs if chosen]
+
+
+def _report_shared_photos(splits: Splits, export: Export) -> set[object]:
+    """A photo that is both trained on and scored would flatter the score. Gives all photos that have a split."""
+    photos: dict[str, set[object]] = {name: {sample.photo for sample in split} for name, split in splits.items()}
+    for name in ("val", "test"):
+        shared = photos.get("train", set()) & photos.get(name, set())
+        export.problems += sorted(f"{photo} is in both train and {name}. Take it out of one." for photo in shared)
+    return set().union(*photos.values())
+
+
+def _report_twins(samples: Sequence[Sample], export: Export) -> None:
+    first: dict[str, Sample] = {}
+    for sample in samples:
+        if (twin := first.setdefault(sample.id, sample)) is not sample:
+            export.problems.append(
+                f"{sample.id} is labelled twice, in {twin.mask} and in {sample.mask}. Remove one, or rename a photo."
+            )
+
+
+def split_by_lists(samples: Sequence[Sample], export: Export) -> Splits:
+    """By `train.txt`, `val.txt` and `test.txt`, where the export has them."""
+    lists = [path for path in export.ending_in(".txt") if path.stem.lower() in SPLIT_WORDS]
+    in_voc_folder = [path for path in lists if path.parent.name == "Segmentation"]
+    lists = in_voc_folder or [path for path in lists if "ImageSets" not in export.parts(path)[:-2]]
+    by_name = collections.defaultdict(list)
+    for sample in samples:
+        for name in {sample.id, sample.id.rpartition("/")[2]}:
+            by_name[name].append(sample)
+
+    splits: dict[str, list[Sample]] = collections.defaultdict(list)
+    listed_in: dict[str, Path] = {}
+    for path in lists:
+        split = SPLIT_WORDS[path.stem.lower()]
+        for line in read_list(path) if read_text(path).strip() else []:
+            names = (line, PureWindowsPath(line.split()[0]).stem, PureWindowsPath(line).stem)
+            matches = next((by_name[name] for name in names if name in by_name), [])
+            if len(matches) != 1:
+                export.problems.append(f"{path} lists {line!r}, which fits {len(matches)} photos. Correct the line.")
+            elif (earlier := listed_in.get(matches[0].id)) is None:
+                listed_in[matches[0].id] = path
+                splits[split].append(matches[0])
+            elif SPLIT_WORDS[earlier.stem.lower()] != split:
+                export.problems.append(f"{line} is in both {earlier} and {path.name}. Remove it from one.")
+    unlisted = [sample for sample in samples if sample.id not in listed_in]
+    return splits | {NO_SPLIT: [sample for sample in unlisted if not lists or sample.mask.exists()]}
