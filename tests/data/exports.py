@@ -3,13 +3,16 @@
 import json
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageCms
 
 from zegot_jax import ZegotError
 from zegot_jax.data.masks import decode_labels
 from zegot_jax.data.pairs import Pair, check_pair
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.sources import custom
+
+SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+RED_AND_BLUE_SWAPPED = SRGB.replace(b"rXYZ", b"?XYZ").replace(b"bXYZ", b"rXYZ").replace(b"?XYZ", b"bXYZ")
 
 
 def put(path, content):

@@ -8,8 +8,9 @@ import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image, ImageCms
+from PIL import Image
 
+from tests.data.exports import RED_AND_BLUE_SWAPPED, SRGB
 from tests.helpers import ROOT, blocks, noise
 from zegot_jax import ZegotError
 from zegot_jax.data.photos import PHOTO_SUFFIXES, list_files, read_photo
@@ -134,6 +135,7 @@ def test_sixteen_bits_are_scaled_by_the_depth_in_use(tmp_path, scale, channels):
             RGB * ~HOLE,
         ),
         (np.dstack([RGB, INFRARED]), {}, RGB),
+        (np.dstack([RGB, INFRARED.clip(0, 40)]), {}, RGB),
         (np.dstack([RGB, np.where(HOLE, 0, 255)[None].repeat(16, 0)]).astype(np.uint8), {}, np.where(HOLE, 255, RGB)),
         (np.rot90(RGB), {"extratags": [(274, "H", 1, 6)]}, RGB),
     ],
@@ -167,9 +169,7 @@ def test_bands_are_chosen_or_asked_for(tmp_path, options):
 
 
 def test_a_colour_profile_is_applied_once(caplog):
-    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    red_and_blue_swapped = srgb.replace(b"rXYZ", b"?XYZ").replace(b"bXYZ", b"rXYZ").replace(b"?XYZ", b"bXYZ")
-    for profile, shown in ((srgb, RGB), (red_and_blue_swapped, RGB[..., ::-1]), (b"damaged", RGB)):
+    for profile, shown in ((SRGB, RGB), (RED_AND_BLUE_SWAPPED, RGB[..., ::-1]), (b"damaged", RGB)):
         for mode, kind in (("RGB", "PNG"), ("RGBA", "PNG"), ("RGB", "TIFF")):
             Image.fromarray(RGB).convert(mode).save(file := io.BytesIO(), kind, icc_profile=profile)
             np.testing.assert_allclose(np.asarray(read_photo(read_photo(file.getvalue())), int), shown, atol=1)

@@ -10,10 +10,12 @@ import pytest
 import scipy.io
 from PIL import Image
 
+from tests.data.exports import RED_AND_BLUE_SWAPPED
 from tests.helpers import SAMPLE_ROOTS
 from zegot_jax import ZegotError, load_config
 from zegot_jax.data import collage
 from zegot_jax.data.lists import read_list
+from zegot_jax.data.photos import read_photo
 from zegot_jax.data.prepared import prepare
 from zegot_jax.data.sources import demo, source_of, voc
 from zegot_jax.runs.settings import data_settings
@@ -200,6 +202,15 @@ def test_cityscapes_raw_ids(tmp_path):
     ]
     with pytest.raises(ZegotError, match="no train photos"):
         data.split("train")
+
+
+def test_only_custom_data_has_its_colour_profiles_applied(tmp_path):
+    photo = place(tmp_path / "leftImg8bit/val/ulm/ulm_1_leftImg8bit.png")
+    Image.new("RGB", (1, 1), "red").save(photo, icc_profile=RED_AND_BLUE_SWAPPED)
+    Image.new("L", (1, 1)).save(place(tmp_path / "gtFine/val/ulm/ulm_1_gtFine_labelIds.png"))
+    for name, colour in (("cityscapes", (255, 0, 0)), ("custom", (0, 0, 255))):
+        example = prepare(settings_of(name, tmp_path)).split("val")[0]
+        assert read_photo(example.photo).getpixel((0, 0)) == colour
 
 
 def test_cityscapes_renumbered_masks_agree_with_its_instance_ids(samples):

@@ -46,9 +46,12 @@ def parse_colour(given: Any) -> Colour | None:
 
 
 def parse_id(given: Any) -> int | None:
-    """Spreadsheets may write 3 as 3.0."""
-    match = re.fullmatch(r"([-+]?\d{1,18})(?:[.,]0+)?", str(given).strip())
-    return int(match[1]) if match else None
+    """Spreadsheets may write 3 as 3.0 or 3E+00."""
+    text = str(given).strip()
+    if re.fullmatch(r"[-+]?\d{1,15}([.,]0+|(\.\d+)?E\+0\d)?", text):
+        number = float(text.replace(",", "."))
+        return int(number) if number.is_integer() else None
+    return None
 
 
 def entry_of_record(record: Mapping[str, Any], place: str, path: Path) -> Entry:

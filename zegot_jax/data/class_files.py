@@ -82,4 +82,5 @@ def _refuse_repeats(what: str, keyed: Sequence[tuple[object, Entry]], path: Path
     for key, entry in keyed:
         groups[key].append(f"{entry.name!r} ({entry.place})")
     if repeats := [" and ".join(group) for group in groups.values() if len(group) > 1]:
-        raise ZegotError(f"{path} has {len(repeats)} duplicate {what}(s). Change or remove:{bullet_list(repeats)}")
+        count = len(keyed) - len(groups)
+        raise ZegotError(f"{path} has {count} duplicate {what}(s). Change or remove:{bullet_list(repeats)}")

@@ -28,6 +28,9 @@ _LAYOUTS = (
 )
 # After a mere space a number may be part of the name, as in `7 up` and `route 66`.
 _SPACED_LAYOUTS = (rf"{_ID} +{_NAME}", rf"{_NAME} +{_ID}")
+# A `#` also starts a heading for numbers, a colour in a table's first column, and a spreadsheet's error.
+_COMMENT = r"\s*(#(?![,;\t]\w|[0-9a-fA-F]{6} *[,;\t|]|N/A|[A-Z/0]+[!?])|\"?sep=.\"?$|```)"
+_LEFTOVER_COLUMN = r"\t|::\"?$|[,;] *(\d+\.?\d*|#\w{6})$"
 _TITLE_LINES = 3  # how many may stand above a header
 _log = logging.getLogger(__name__)
 
@@ -40,6 +43,7 @@ def entries_of_lines(text: str, path: Path) -> list[Entry]:
         return table
     lines = {number: line.strip().rstrip(",;\t ") for number, line in lines.items()}
     (first, top), *rest = lines.items()
+    _refuse_header_without_names(top, [line for _, line in rest], path)
     if entries := _columns(lines):
         return entries
     below = _columns(dict(rest)) if len(rest) > 1 else None
@@ -49,10 +53,18 @@ def entries_of_lines(text: str, path: Path) -> list[Entry]:
     return below or _names_alone(lines, path)
 
 
+def _refuse_header_without_names(top: str, rest: list[str], path: Path) -> None:
+    cells = re.split("[,;\t]", top)
+    of_numbers = headings_for("id", cells) + headings_for("colour", cells)
+    all_headings = len(of_numbers + headings_for("name", cells)) == len(cells)
+    if of_numbers and all_headings and (len(cells) > 1 or (rest and all(line.isdecimal() for line in rest))):
+        raise ZegotError(f"{path} has the header {top!r}, but no class names. List them in a column headed `name`.")
+
+
 def _without_comments(text: str) -> Lines:
     lines = {number: line for number, line in enumerate(text.splitlines(), start=1) if line.strip().strip(',;"\t ')}
     colours_lead = all(re.match(r"\s*#([0-9a-fA-F]{6}\W+\w|\s)", line) for line in lines.values())
-    comment = r"\s*#\s" if colours_lead else r"\s*(#(?![,;\t]\w)|\"?sep=.\"?$)"  # `#` may also head a column
+    comment = r"\s*#\s" if colours_lead else _COMMENT
     return {number: re.sub(r" +# .*", "", line) for number, line in lines.items() if not re.match(comment, line)}
 
 
@@ -108,7 +120,7 @@ def _matching(layout: str, lines: Lines) -> list[Entry] | None:
             return None
         fields = match.groupdict()
         colour = parse_colour(fields.get("colour"))
-        if ("colour" in fields and colour is None) or "\t" in fields["name"].strip():
+        if ("colour" in fields and colour is None) or re.search(_LEFTOVER_COLUMN, fields["name"].strip()):
             return None
         value = int(fields["id"]) if "id" in fields else None
         entries.append(Entry(_unquoted(fields["name"]), f"line {number}", value, colour))
@@ -116,9 +128,9 @@ def _matching(layout: str, lines: Lines) -> list[Entry] | None:
 
 
 def _names_alone(lines: Lines, path: Path) -> list[Entry]:
-    in_columns = {number for number, line in lines.items() if "\t" in line or _columns({number: line})}
-    if len(in_columns) > len(lines) / 2 or any("\t" in line for line in lines.values()):
-        odd = min(lines.keys() - in_columns if len(lines) / 2 < len(in_columns) < len(lines) else in_columns)
+    in_columns = {n for n, line in lines.items() if re.search(_LEFTOVER_COLUMN, line) or _columns({n: line})}
+    if len(in_columns) > len(lines) / 2 or any(re.search(r"\t|::", line) for line in lines.values()):
+        odd = min(lines.keys() - in_columns if len(lines) / 2 < len(in_columns) < len(lines) else in_columns or lines)
         raise ZegotError(
             f"{path}, line {odd}, is {lines[odd]!r}, so the file's columns are unclear. Give every line the same "
             "columns, under a header such as `id,name`."

@@ -15,8 +15,9 @@ from PIL import Image
 from zegot_jax.data import builders
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.coverage import coverage_warnings
+from zegot_jax.data.image_files import decode
 from zegot_jax.data.masks import Labels, decode_labels
-from zegot_jax.data.photos import read_photo
+from zegot_jax.data.photos import as_shown
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.sources import source_of
 from zegot_jax.data.sources.custom import FORM_OF_FIRST_RELEASE
@@ -40,13 +41,19 @@ class Split:
     """A random-access source of decoded examples."""
 
     records: Any
+    applies_profiles: bool = True  # published scores on the benchmarks are of the RGB values as stored
 
     def __len__(self) -> int:
         return len(self.records)
 
     def __getitem__(self, index: int) -> Example:
         record = self.records[index]
-        return Example(record["id"].decode(), read_photo(record["photo"]), decode_labels(record["labels"]))
+        id_ = record["id"].decode()
+        name = f"The prepared photo of {id_!r}"
+        stored = decode(record["photo"], name)
+        photo = as_shown(stored if self.applies_profiles else dataclasses.replace(stored, profile=None), name)
+        photo.info.pop("icc_profile", None)
+        return Example(id_, photo, decode_labels(record["labels"]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +127,7 @@ def _may_be_misread(folder: Path) -> bool:
 def _open(settings: DataSettings, folder: Path) -> PreparedData:
     try:
         records, metadata = builders.open_built(folder)
-        splits = {str(name): Split(source) for name, source in records.items()}
+        splits = {str(name): Split(source, settings.name == "custom") for name, source in records.items()}
         names, texts = metadata["names"], metadata["texts"]
     except Exception as error:  # TFDS, protobuf and ArrayRecord each have their own
         raise ZegotError(f"The prepared data in {folder} is damaged ({error!r}). Delete it and run again.") from error

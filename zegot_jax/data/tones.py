@@ -53,11 +53,12 @@ def _chosen_bands(stored: Bands, bands: Sequence[int], name: object) -> list[int
 
 
 def _alpha(stored: Bands, bits: int, name: object) -> UInt8[np.ndarray, "H W"] | None:
-    """Writers tag any fourth band as alpha. A real one is mostly clear or opaque, and an infrared one is not."""
+    """Writers tag any fourth band as alpha. A real one is mostly opaque where it is not clear; infrared is not."""
     if not stored.last_is_alpha:
         return None
     band = stored.values[..., -1]
-    if band.max() > 0 and np.mean((band == 0) | (band == band.max())) > 0.5:
+    highest, opaque = float(band.max()), (255, 1 if band.dtype.kind == "f" else 2**bits - 1)
+    if highest in opaque and np.mean(band[band > 0] == highest) > 0.5:
         return to_uint8(band, name, bits)
     _warn_once("A photo's last band is tagged as alpha but does not look like it, so it is left out. " + _CHOOSE_BANDS)
     return None
