@@ -66,9 +66,9 @@ def origin_of(tensors: dict[str, np.ndarray], path: Path) -> Origin:
 
 def convert(tensors: dict[str, np.ndarray], path: Path) -> tuple[dict[str, np.ndarray], CLIPConfig]:
     """Gives unwrapped tensors Hugging Face's names, and reads their sizes. The rest of the config is OpenAI's."""
-    for pattern, part in _UNSUPPORTED.items():
+    for pattern, kind in _UNSUPPORTED.items():
         if any(re.search(pattern, name) for name in tensors):
-            raise ZegotError(f"{path} has {part}, which is not supported. Use a plain ViT CLIP, such as ViT-B-16.")
+            raise ZegotError(f"{path} has {kind}, which is not supported. Use a plain ViT CLIP, such as ViT-B-16.")
     renamed = {}
     for name, tensor in tensors.items():
         # A bias on every logit changes no softmax.
