@@ -69,6 +69,7 @@ def test_features_and_soft_prompts_equal_pytorch(tmp_path, clip_folder):
     assert_equals_pytorch(tmp_path / "clip", clip_folder, [(32, 32), (16, 56), (192, 200)])
 
 
+@pytest.mark.slow
 def test_vit_b16_at_512_px_with_the_real_tokenizer_equals_pytorch(tmp_path, samples):
     assert_equals_pytorch(tmp_path / "clip", samples / "clip-vit-base-patch16", [(224, 224), (512, 512)])
     shutil.rmtree(tmp_path / "clip")

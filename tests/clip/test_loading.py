@@ -42,6 +42,7 @@ def test_pytorch_formats_give_the_same_clip(bare, clip, torch_model, safe, shard
             load_clip(bare)
 
 
+@pytest.mark.slow
 def test_safetensors_load_without_torch(bare, clip, torch_model):
     torch_model.save_pretrained(bare, max_shard_size="60KB")
     code = "from zegot_jax.clip.loading import load_clip\n"
