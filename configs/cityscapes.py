@@ -11,5 +11,4 @@ from zegot_jax import load_config
 def get_config() -> ConfigDict:
     config = load_config("base")
     config.data.name = "cityscapes"
-    config.total_steps = 40_000
     return config

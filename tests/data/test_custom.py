@@ -133,6 +133,7 @@ def test_changed_raw_data_is_prepared_again_and_unchanged_data_is_not(root, capl
     assert "is gone" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_killed_build_does_not_look_finished(tmp_path):
     root = helpers.write_data_set(tmp_path / "data")
     die_in_val = (

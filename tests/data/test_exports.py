@@ -286,4 +286,5 @@ def test_real_mask_exports_agree_with_a_plain_count(samples):
         *(line.split("\t")[4].strip() for line in (root / "objectInfo150.txt").read_text().splitlines()[1:]),
     ]
     assert pixels_of(root) == counted(map(Image.open, root.glob("annotations/*")), names.__getitem__)
+    assert listing_of(root).classes.texts[:2] == ("wall", "building")
     assert pixels_of(samples / "exports/cityscapes-layout") == {"void": 9, "person": 1}

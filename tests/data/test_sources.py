@@ -104,6 +104,7 @@ def test_voc_and_sbd_give_the_official_list_which_shares_no_id_with_val(tmp_path
     assert {found[id_].mask.suffix for id_ in train} == {".png"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["sbd", "aug", "colours"])
 def test_voc_forms_give_the_same_labels(tmp_path, samples, form, caplog):
     original = samples / SAMPLE_ROOTS["voc"]

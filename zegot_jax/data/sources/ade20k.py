@@ -1,9 +1,11 @@
 """ADE20K's scene parsing benchmark (Zhou et al.): 150 classes."""
 
 import re
+from pathlib import Path
 
 from zegot_jax.data.class_files import read_class_file
 from zegot_jax.data.classes import VOID, ClassList
+from zegot_jax.data.lists import read_text
 from zegot_jax.data.masks import MaskCode
 from zegot_jax.data.photos import PHOTO_SUFFIXES, list_files
 from zegot_jax.data.settings import DataSettings
@@ -22,10 +24,18 @@ _INSTRUCTIONS = """Unpack ADEChallengeData2016.zip and set --config.data.root to
   annotations/{training,validation}/ADE_{train,val}_ID.png"""
 
 
+def is_its_class_file(path: Path) -> bool:
+    return read_text(path).split()[:5] == ["Idx", "Ratio", "Train", "Val", "Name"]
+
+
+def first_synonym(name: str) -> str:
+    """The later ones overlap between classes, and all of them together can be too long for CLIP."""
+    return re.split("[,;]", name)[0].strip()
+
+
 def class_list(settings: DataSettings) -> ClassList:
-    """Each class goes by its first synonym. The later ones overlap: three classes list `screen`."""
     path = require_layout(settings, [_CLASS_FILE], _INSTRUCTIONS) / _CLASS_FILE
-    names = [re.split("[,;]", name)[0].strip() for name in read_class_file(path).names]
+    names = [first_synonym(name) for name in read_class_file(path).names]
     if len(names) != _CLASS_COUNT:
         raise ZegotError(f"{path} lists {len(names)} classes, not {_CLASS_COUNT}. Unpack it again.")
     return ClassList.of(names, settings.unseen)

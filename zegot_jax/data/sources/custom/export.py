@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -111,9 +111,9 @@ class Export:
                 )
         return max(files, key=lambda file: file.classes[0].colour is not None, default=None)
 
-    def class_list(self, names: Sequence[str], origin: Path) -> ClassList:
+    def class_list(self, names: Sequence[str], origin: Path, texts: Mapping[str, str] | None = None) -> ClassList:
         try:
-            return ClassList.of(names, self.settings.unseen)
+            return ClassList.of(names, self.settings.unseen, texts)
         except ZegotError as error:
             raise ZegotError(f"{origin}: {error}") from None
 

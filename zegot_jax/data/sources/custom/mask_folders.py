@@ -7,6 +7,7 @@ from pathlib import Path
 
 from zegot_jax.data.image_files import READABLE_SUFFIXES
 from zegot_jax.data.masks import MASK_SUFFIXES
+from zegot_jax.data.sources import ade20k
 from zegot_jax.data.sources.custom.export import NO_SPLIT, Export
 from zegot_jax.data.sources.custom.mask_meaning import mask_code
 from zegot_jax.data.sources.custom.mask_reader import MaskReader
@@ -37,7 +38,9 @@ def read(export: Export) -> Listing:
             f"{export.root} has masks but no class file. Write the names in {export.root / 'classes.txt'}, one a "
             "line; the first is the class of value 0."
         )
-    classes = export.class_list(class_file.names, class_file.path)
+    is_ade20k = ade20k.is_its_class_file(class_file.path)
+    texts = {name: ade20k.first_synonym(name) for name in class_file.names} if is_ade20k else None
+    classes = export.class_list(class_file.names, class_file.path, texts)
     code, meaning = mask_code(class_file, export)
     reader = MaskReader(code, len(classes), export.settings)
     photos, masks = _photos_and_masks(export)

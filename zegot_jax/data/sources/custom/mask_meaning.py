@@ -11,11 +11,11 @@ from zegot_jax.data.classes import VOID, readable
 from zegot_jax.data.lists import read_list
 from zegot_jax.data.masks import VALUES, MaskCode
 from zegot_jax.data.settings import DataSettings
+from zegot_jax.data.sources import ade20k
 from zegot_jax.data.sources.custom.export import Export
 from zegot_jax.errors import ZegotError
 
 NO_PALETTE = "none"
-_ADE20K_HEADER = ["Idx", "Ratio", "Train", "Val", "Name"]
 
 
 def mask_code(file: ClassFile, export: Export) -> tuple[MaskCode, object]:
@@ -43,8 +43,7 @@ def _implied_void(file: ClassFile, settings: DataSettings) -> list[int]:
     """Void unless it is a class's value."""
     usual = [255, 65535] if settings.void_value == -1 else []
     listed = [entry.value or 0 for entry in file.void if entry.value in VALUES and not settings.mask_values]
-    is_ade20k = file.path.read_bytes()[:100].decode("latin-1").split()[:5] == _ADE20K_HEADER
-    return [-1, *usual, *listed, *([0] if is_ade20k else [])]
+    return [-1, *usual, *listed, *([0] if ade20k.is_its_class_file(file.path) else [])]
 
 
 def _values_of(item: int | str, key: str) -> list[int]:
