@@ -23,10 +23,11 @@ def get_config() -> ConfigDict:
 
     config.clip = clip = ConfigDict()
     clip.source = "openai/clip-vit-base-patch16"  # a hub name, a folder, a weights file, or "mini"
-    clip.precision = "auto"  # of the towers: "float32", "bfloat16", or "auto" for bfloat16 on accelerators
+    clip.precision = "auto"  # of the towers: "float32", "bfloat16", or "auto" for bfloat16 where an accelerator has it
+    clip.fused_attention = True  # cuDNN's, on a GPU where it passes a check at start-up
 
     config.data = data = ConfigDict()
-    data.name = ""  # "demo", "voc", "context", "coco_stuff" or "custom"
+    data.name = ""  # a source in zegot_jax/data/sources, such as "voc", "context", "coco_stuff" or "custom"
     data.root = ""
     data.tfds_dir = ""  # for prepared data; $TFDS_DATA_DIR or ~/tensorflow_datasets if empty
     data.unseen = ()  # class names
@@ -34,17 +35,17 @@ def get_config() -> ConfigDict:
     data.crop_size = 512  # a multiple of CLIP's patch size
     data.scale_range = (0.5, 2.0)  # of the short side, relative to the crop
     data.colour_jitter = 1.0  # 1 is the standard strength, 0 is off
-    data.workers = 0  # loader processes on each host; 0 uses one background thread
+    data.workers = -1  # loader processes on each host; 0 is one background thread, and -1 chooses by the machine
     data.sbd_root = ""  # voc: where SBD is, if not in or beside data.root
     data.background = True  # context: 60 classes with the background, or 59 with it ignored
-    data.format = "auto"  # custom: the export's format, for a folder that fits two
+    data.format = "auto"  # custom: or "masks", "coco", "labelme", "yolo", "cityscapes", for a folder that fits two
     data.unlabelled = "background"  # custom: pixels under no shape are "background" or "void"
     data.val_share = 0.2  # custom: the share of photos that go to val, if the export has no split
     data.bands = ()  # custom: the red, green and blue bands of a multi-band TIFF, counted from 1
     data.void_value = -1  # custom: the mask value to ignore; -1 ignores 255 and 65535 unless they are classes
     data.void_values = ()  # custom: further values to ignore, such as 0, 3, 200-255
     data.mask_values = ()  # custom: each class's value, if not 0, 1, 2, ...; 1-150 is 150 classes, and 7|8 is one
-    data.palette = ""  # custom: a file with a colour for each class; <root>/palette.txt if that exists
+    data.palette = ""  # custom: a file with a colour for each class; <root>/palette.txt if that exists; or "none"
     data.mask_orientation = "auto"  # custom: masks of EXIF-rotated photos follow the "upright" or "stored" pixels
 
     config.model = model = ConfigDict()

@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 from zegot_jax import load_config
 
 
-def get_config() -> ConfigDict:
-    config = load_config("base")
+def get_config(variant: str = "") -> ConfigDict:
+    config = load_config(f"recipe:{variant}")
     config.data.name = "cityscapes"
     return config

@@ -1,4 +1,4 @@
-"""Your own photos: classes.txt, images/{train,val}/ and masks/{train,val}/.
+"""Your own photos, as a labelling tool exported them. docs/data.md lists the formats.
 
 python scripts/train.py --config configs/custom.py --config.data.root=my_data --config.data.unseen="cat, dog"
 """

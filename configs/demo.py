@@ -21,8 +21,14 @@ def get_config(variant: str = "") -> ConfigDict:
     config.log_every = 10
     config.checkpoint_every = 100
     config.model.decoder_width = 32
-    config.model.logit_scale = 3.0
     config.optimizer.learning_rate = 2e-3
     config.optimizer.warmup_steps = 30
     config.optimizer.decoder_rate_factor = 10.0
+    if variant == "literal":
+        config.model.logit_scale = 3.0
+        return config
+    config.data.name = "collages"  # the background is a class
+    config.total_steps = 600
+    config.model.decoder = "shared"
+    config.model.decoder_weight = 0.7
     return config

@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 from zegot_jax import load_config
 
 
-def get_config() -> ConfigDict:
-    config = load_config("voc")
+def get_config(variant: str = "") -> ConfigDict:
+    config = load_config(f"voc:{variant}")
     config.data.name = "voc21"
     return config

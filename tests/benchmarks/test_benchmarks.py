@@ -16,7 +16,7 @@ def test_the_pytorch_peer_has_our_logits_loss_and_gradients(clip_folder):
     torch = pytest.importorskip("torch")
     from zegot_jax.benchmarks.step.torch_zegot import TorchZegOT
 
-    _, trainer, stored, batch = Workload(str(clip_folder), 20, 64, 2, 1).set_up()
+    _, trainer, stored, batch = Workload(str(clip_folder), 20, 64, 2, 1).set_up(on_devices=False)
     rng = np.random.default_rng(0)
     params = jax.tree.map(lambda p: p + np.float32(0.01) * rng.standard_normal(p.shape, np.float32), stored.params)
     peer = TorchZegOT(trainer.model, params, trainer.classes, "cpu", tolerance=0.0, iterations=400)

@@ -23,7 +23,7 @@ def run(config: ConfigDict, workers: Sequence[int], batches: int, show: Callable
     for count in workers:
         settings, warm_up = dataclasses.replace(data_settings(config), workers=count), 4 * max(1, count)
         stream = training_batches(
-            data.splits["train"],
+            data.split("train"),
             relabel,
             settings,
             seed=0,
@@ -34,7 +34,7 @@ def run(config: ConfigDict, workers: Sequence[int], batches: int, show: Callable
         rate = batches * config.batch_size / (arrivals[-1] - arrivals[warm_up - 1])
         results.append({"workers": count, "images_per_second": rate, "peak_megabytes": timing.peak_host_megabytes()})
     machine = timing.machine()
-    show(f"{timing.describe(machine)}\n{len(data.splits['train']):,} photos, crops of {config.data.crop_size} px")
+    show(f"{timing.describe(machine)}\n{len(data.split('train')):,} photos, crops of {config.data.crop_size} px")
     rows = [[f"{value:.0f}" for value in result.values()] for result in results]
     show(timing.table([["data.workers", "images a second", "main process's peak MB"], *rows]))
     return {"format_version": timing.FORMAT_VERSION, "machine": machine, "results": results}

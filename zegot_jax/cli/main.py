@@ -6,7 +6,6 @@ import logging
 import os
 import signal
 import sys
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -60,7 +59,6 @@ def _set_up(args: argparse.Namespace) -> None:
         os.environ.setdefault(variable, value)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot show must not end a run
         sys.stdout.reconfigure(errors="backslashreplace")
-    warnings.filterwarnings("ignore", module="PIL", message=".*decompression bomb")  # our own limit reports it
     logging.basicConfig(format="%(levelname)s: %(message)s", level=logging.ERROR)
     logging.getLogger("absl").setLevel(logging.CRITICAL)  # Orbax logs each failure that it also raises
     ours = logging.getLogger("zegot_jax")

@@ -1,12 +1,14 @@
 """Dense features from every layer of CLIP's image tower, at any input size."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
-from zegot_jax.clip.layers import l2_normalize, run_block
+from zegot_jax.clip.adaptation import Adaptation
+from zegot_jax.clip.layers import l2_normalize, on_each_token, run_block
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.readouts import READOUTS as READOUTS
 from zegot_jax.clip.readouts import check_readout, read_patches
@@ -20,7 +22,12 @@ class ImageFeatures(NamedTuple):
 
 
 def encode_images(
-    clip: Clip, params: Params, pixels: Shaped[Array, "B H W 3"], readout: str = "plain", last_layers: int | None = None
+    clip: Clip,
+    params: Params,
+    pixels: Shaped[Array, "B H W 3"],
+    readout: str = "plain",
+    last_layers: int | None = None,
+    adaptation: Adaptation | None = None,
 ) -> ImageFeatures:
     """Encodes RGB `pixels` in 0..255, keeping the patches of the `last_layers` layers (default: all).
 
@@ -28,26 +35,50 @@ def encode_images(
     """
     check_readout(clip, readout)
     module = clip.bind(params)
-    tower = module.vision_model
-    layers = tower.encoder.layers.layers
+    tower, last = module.vision_model, clip.num_layers - 1
     grid = (pixels.shape[1] // clip.patch_size, pixels.shape[2] // clip.patch_size)
+    block = functools.partial(_block, clip, params, adaptation)
 
     def project(tokens: Float[Array, "*tokens width"]) -> Float[Array, "*tokens D"]:
-        return l2_normalize(module.visual_projection(tower.post_layernorm(tokens)).astype(jnp.float32))
+        return l2_normalize(on_each_token(module.visual_projection, tower.post_layernorm(tokens)).astype(jnp.float32))
 
     states = [tower.pre_layrnorm(_embed(clip, params, pixels, grid)).astype(jnp.float32)]  # residuals stay float32
-    for layer in layers[:-1]:
-        states.append(run_block(layer, states[-1]))
+    for index in range(last):
+        states.append(block(index, states[-1]))
     if readout == "plain":
-        tokens = run_block(layers[-1], states[-1])
+        tokens = block(last, states[-1])
         class_token, last_patches = tokens[:, 0], tokens[:, 1:]
     else:
-        class_token = run_block(layers[-1], states[-1], queries=jnp.array([0]))[:, 0]
-        last_patches = read_patches(readout, layers[-1], states, grid)
+        class_token = block(last, states[-1], queries=jnp.array([0]))[:, 0]
+        last_patches = read_patches(readout, tower.encoder.layers.layers[last], states, grid)
+    if adaptation is not None:
+        class_token, last_patches = adaptation.norm(class_token), adaptation.norm(last_patches.astype(jnp.float32))
 
     outputs = [*(tokens[:, 1:] for tokens in states[1:]), last_patches]
-    patches = jnp.stack([project(output) for output in outputs[-(last_layers or len(layers)) :]], axis=1)
+    patches = jnp.stack([project(output) for output in outputs[-(last_layers or clip.num_layers) :]], axis=1)
     return ImageFeatures(patches.reshape(*patches.shape[:2], *grid, -1), project(class_token))
+
+
+def _block(
+    clip: Clip,
+    params: Params,
+    adaptation: Adaptation | None,
+    index: int,
+    tokens: Float[Array, "B T width"],
+    queries: Int[Array, " Q"] | None = None,
+) -> Float[Array, "B Q width"]:
+    def run(tokens: Float[Array, "B _T width"], gates: Float[Array, "B 2"] | None = None) -> Float[Array, "B _Q width"]:
+        layer = clip.bind(params).vision_model.encoder.layers.layers[index]
+        return run_block(layer, tokens, queries=queries, gates=gates, fused=clip.fused_attention)
+
+    if adaptation is None:
+        return run(tokens)
+    prompts = adaptation.tokens[:, index]
+    # The gradient passes through every block. Each is computed again on the way back, so only its input is kept.
+    outputs = jax.checkpoint(run)(
+        jnp.concatenate([tokens[:, :1], prompts, tokens[:, 1:]], 1), adaptation.gates[:, index]
+    )
+    return jnp.concatenate([outputs[:, :1], outputs[:, 1 + prompts.shape[1] :]], 1)
 
 
 def _embed(

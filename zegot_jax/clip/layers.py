@@ -1,21 +1,35 @@
 """A transformer block made of Hugging Face's submodules, with faster attention than theirs."""
 
+from collections.abc import Callable
 from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-_LONG_SEQUENCE = 512
+from zegot_jax.clip.attention import attend
 
 
 def l2_normalize(vectors: Float[Array, "*batch D"]) -> Float[Array, "*batch D"]:
     return vectors * jax.lax.rsqrt(jnp.sum(vectors * vectors, axis=-1, keepdims=True) + 1e-12)
 
 
-def on_each_token(module: Any, inputs: Float[Array, "B T width"]) -> Float[Array, "B T width"]:
+def on_each_token(module: Any, inputs: Float[Array, "*tokens width"]) -> Float[Array, "*tokens features"]:
     """One tall matrix multiplies faster on a CPU than a batch of short ones."""
-    return module(inputs.reshape(-1, inputs.shape[-1])).reshape(inputs.shape)
+    with nn.intercept_methods(_summing_in_float32):
+        outputs = module(inputs.reshape(-1, inputs.shape[-1]))
+    return outputs.astype(module.dtype).reshape(*inputs.shape[:-1], -1)
+
+
+def _summing_in_float32(call: Callable[..., Any], arguments: Any, options: Any, context: Any) -> Any:
+    """A CPU uses its bfloat16 instructions only for a product whose result is float32."""
+    dense = context.module
+    if not (isinstance(dense, nn.Dense) and context.method_name == "__call__" and dense.dtype == jnp.bfloat16):
+        return call(*arguments, **options)
+    weights = dense.variables["params"]
+    operands = arguments[0].astype(dense.dtype), jnp.asarray(weights["kernel"], dense.dtype)
+    return jnp.matmul(*operands, preferred_element_type=jnp.float32) + weights.get("bias", 0)
 
 
 def run_block(
@@ -23,53 +37,22 @@ def run_block(
     tokens: Float[Array, "B T width"],
     mask: Bool[Array, "B T T"] | None = None,
     queries: Int[Array, " Q"] | None = None,
+    gates: Float[Array, "B 2"] | None = None,
+    fused: bool = False,
 ) -> Float[Array, "B Q width"]:
-    """Applies a bound `FlaxCLIPEncoderLayer`. With `queries`, only those positions are computed."""
+    """Applies a bound `FlaxCLIPEncoderLayer`. With `queries`, only those positions are computed.
+
+    `gates` scale each image's attention and MLP branches.
+    """
+
+    def gated(branch: Float[Array, "B Q width"], index: int) -> Float[Array, "B Q width"]:
+        return branch if gates is None else branch * gates[:, index, None, None]
+
     attention, normed = layer.self_attn, layer.layer_norm1(tokens)
     keys, values = on_each_token(attention.k_proj, normed), on_each_token(attention.v_proj, normed)
     if queries is not None:
         tokens, normed = tokens[:, queries], normed[:, queries]
         mask = None if mask is None else mask[:, queries]
-    mixed = attend(on_each_token(attention.q_proj, normed), keys, values, attention.num_heads, mask)
-    tokens += on_each_token(attention.out_proj, mixed)
-    return tokens + on_each_token(layer.mlp, layer.layer_norm2(tokens))
-
-
-def attend(
-    queries: Float[Array, "B Q width"],
-    keys: Float[Array, "B T width"],
-    values: Float[Array, "B T width"],
-    heads: int,
-    mask: Bool[Array, "B Q T"] | None = None,
-    bias: Float[Array, "Q T"] | None = None,
-) -> Float[Array, "B Q width"]:
-    query, key, value = (x.reshape(*x.shape[:2], heads, -1) for x in (queries, keys, values))
-    if mask is None and queries.shape[1] >= _LONG_SEQUENCE:
-        mixed = jax.lax.platform_dependent(
-            query, key, value, bias, cpu=_attend_head_by_head, default=jax.nn.dot_product_attention
-        )
-    else:
-        mixed = jax.nn.dot_product_attention(query, key, value, bias, mask=None if mask is None else mask[:, None])
-    return mixed.reshape(queries.shape)
-
-
-def _attend_head_by_head(
-    queries: Float[Array, "B Q heads d"],
-    keys: Float[Array, "B T heads d"],
-    values: Float[Array, "B T heads d"],
-    bias: Float[Array, "Q T"] | None,
-) -> Float[Array, "B Q heads d"]:
-    """One head's weights fit in a CPU's cache; those of all heads together do not."""
-    batch, length, heads, size = queries.shape
-
-    def one_head(head: list[Array]) -> Float[Array, "Q d"]:
-        query, key, value = head
-        apart = jax.lax.optimization_barrier  # fusing these four passes makes XLA's CPU code slower
-        logits = apart(jnp.einsum("qd,td->qt", query * size**-0.5, key, preferred_element_type=jnp.float32))
-        if bias is not None:
-            logits = apart(logits + bias)
-        weights = apart(jnp.exp(logits - apart(logits.max(-1, keepdims=True))))
-        return (apart(weights.astype(value.dtype) @ value) / weights.sum(-1, keepdims=True)).astype(value.dtype)
-
-    by_head = [x.swapaxes(1, 2).reshape(batch * heads, -1, size) for x in (queries, keys, values)]
-    return jax.lax.map(one_head, by_head).reshape(batch, heads, length, size).swapaxes(1, 2)
+    mixed = attend(on_each_token(attention.q_proj, normed), keys, values, attention.num_heads, mask, fused=fused)
+    tokens += gated(on_each_token(attention.out_proj, mixed), 0)
+    return tokens + gated(on_each_token(layer.mlp, layer.layer_norm2(tokens)), 1)

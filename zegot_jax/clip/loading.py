@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 from transformers import CLIPConfig, CLIPTokenizerFast
 
 from zegot_jax.clip import layout, open_clip_format, openai_format, sources, weights
 from zegot_jax.clip.conventions import PIXEL_MEAN, PIXEL_STD, Conventions
 from zegot_jax.clip.model import PRECISIONS, Clip
 from zegot_jax.clip.openai_format import Origin
+from zegot_jax.clip.precision import Hardware, choose_precision
 from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.files import read_json
 
@@ -28,8 +28,7 @@ def load_clip(
     now say. A run that stored none passes `{}`: it was trained with OpenCLIP's files read as OpenAI's.
     """
     require_choice("clip.precision", precision, PRECISIONS)
-    if precision == "auto":
-        precision = "float32" if jax.default_backend() == "cpu" else "bfloat16"
+    precision = choose_precision(precision, Hardware.here())
     files = sources.locate(os.fspath(source))
     folder = files.weights.parent
     tensors = weights.read_tensors(files.weights)

@@ -30,6 +30,8 @@ class Clip:
     pixel_mean: tuple[float, ...] = PIXEL_MEAN
     pixel_std: tuple[float, ...] = PIXEL_STD
     precision: str = "float32"
+    fused_attention: bool = False
+    file_fingerprint: str | None = None  # known once `params` are no longer as the file has them
 
     @property
     def patch_size(self) -> int:
@@ -63,6 +65,8 @@ class Clip:
     @functools.cached_property
     def fingerprint(self) -> str:
         """SHA-256 of the vocabulary and the towers' float32 weights: the same from every file format."""
+        if self.file_fingerprint:
+            return self.file_fingerprint
         digest = hashlib.sha256(json.dumps(sorted(self.tokenizer.get_vocab().items())).encode())
         for name, tensor in sorted(traverse_util.flatten_dict(self.params, sep="/").items()):
             if name != "logit_scale":

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from zegot_jax.clip.layers import attend, l2_normalize, on_each_token
+from zegot_jax.clip.attention import attend
+from zegot_jax.clip.layers import l2_normalize, on_each_token
 from zegot_jax.clip.model import Clip
 from zegot_jax.errors import ZegotError, require_choice
 

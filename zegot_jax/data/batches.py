@@ -4,11 +4,9 @@ import dataclasses
 import multiprocessing
 import os
 import re
-import shutil
 import signal
 import threading
 from collections.abc import Generator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import grain
@@ -19,11 +17,9 @@ from zegot_jax.data.augment import augment
 from zegot_jax.data.classes import VOID
 from zegot_jax.data.prepared import Split
 from zegot_jax.data.settings import DataSettings
+from zegot_jax.data.workers import SHARED_MEMORY, require_shared_memory
 from zegot_jax.errors import ZegotError
 
-SHARED_MEMORY = Path("/dev/shm")
-_BATCHES_IN_FLIGHT = 4  # for each worker: two queued, one being written and one being read
-_BYTES_PER_PIXEL = 5  # three colours and a 16-bit label
 _DEATHS: dict[int, str] = {
     signal.SIGKILL: "It was killed, most likely for lack of memory. Give the job more",
     signal.SIGBUS: f"Most likely {SHARED_MEMORY} is full. Enlarge it",
@@ -70,16 +66,6 @@ def _exit_after(trainer: multiprocessing.process.BaseProcess) -> None:
     os._exit(1)
 
 
-def _require_shared_memory(workers: int, images: int, side: int) -> None:
-    """Workers hand their batches over through shared memory, and die without a message when it runs out."""
-    needed = workers * _BATCHES_IN_FLIGHT * images * side**2 * _BYTES_PER_PIXEL
-    if SHARED_MEMORY.is_dir() and (free := shutil.disk_usage(SHARED_MEMORY).free) < needed:
-        raise ZegotError(
-            f"{workers} loader worker(s) need {needed / 1e6:,.0f} MB in {SHARED_MEMORY}, which has "
-            f"{free / 1e6:,.0f} MB free. Enlarge it (in Docker: --shm-size), or lower data.workers; 0 needs none."
-        )
-
-
 def training_batches(
     split: Split,
     relabel: Int16[np.ndarray, " K"],
@@ -96,8 +82,8 @@ def training_batches(
     examples = grain.MapDataset.source(split).shuffle(seed=seed).repeat()
     reader = _Reader(examples, relabel, settings, seed, batch_size, range(host * size, (host + 1) * size))
     batches = grain.MapDataset.range(steps.start, steps.stop).map(reader)
-    if settings.workers:
-        _require_shared_memory(settings.workers, size, settings.crop_size)
+    if settings.workers > 0:
+        require_shared_memory(settings.workers, size, settings.crop_size)
         dataset = batches.to_iter_dataset(grain.ReadOptions(num_threads=0)).mp_prefetch(
             grain.MultiprocessingOptions(num_workers=settings.workers, per_worker_buffer_size=2),
             worker_init_fn=_follow_trainer,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 from PIL import Image
-from PIL.PngImagePlugin import PngInfo
+from PIL.PngImagePlugin import PngImageFile, PngInfo
 
 from zegot_jax.figures.overlay import class_colours, draw_overlay
 from zegot_jax.files import replacing
@@ -31,9 +31,9 @@ class Place(NamedTuple):
 def source_mark(path: Path) -> str | None:
     """Stands for the photo that a result of ours was made from. None for any other file."""
     try:
-        with Image.open(path, formats=["PNG"]) as image:
+        with PngImageFile(path) as image:
             return image.info.get(_MARK)
-    except (OSError, ValueError, Image.DecompressionBombError):
+    except (OSError, ValueError, SyntaxError):
         return None
 
 

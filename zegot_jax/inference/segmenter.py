@@ -14,6 +14,7 @@ from PIL import Image
 
 from zegot_jax.clip.image import READOUTS
 from zegot_jax.clip.loading import load_clip
+from zegot_jax.clip.placement import placed
 from zegot_jax.clip.sources import MINI
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.photos import PHOTO_SUFFIXES, Photo, list_files
@@ -78,7 +79,7 @@ class Segmenter:
         """
         readout = readout or ("plain" if source == MINI else "clearclip")
         require_choice("The read-out", readout, READOUTS)
-        clip = load_clip(source, precision)
+        clip = placed(load_clip(source, precision))
         if crop_size is None:
             native = clip.config.vision_config.image_size
             crop_size = native if native < 224 else round(512 / clip.patch_size) * clip.patch_size
@@ -149,7 +150,8 @@ class Segmenter:
         """
         predictor = self._pipeline.predictor
         vocabulary = predictor.vocabulary(self._class_list(classes))
-        weights = jax.device_put(Weights(image_tower_of(predictor.model.clip), predictor.params, vocabulary.text))
+        weights = Weights(image_tower_of(predictor.model.clip), predictor.params, vocabulary.text)
+        weights = jax.device_put(jax.device_get(weights))  # tied to no device, so that the caller's pixels decide
         function = functools.partial(_full_logits, predictor.model, vocabulary.decode, np.argsort(vocabulary.order))
         return jax.tree_util.Partial(function, weights)
 

@@ -179,7 +179,7 @@ class ZegOT:
         layers = None if decode and settings.decoder in ("fpn", "shared") else settings.mpot.layers
         layers = layers if settings.all_layer_scores else 1
         adaptation = self.adaptation(params, len(pixels), keys)
-        return encode_images(self.clip, clip_params, pixels, settings.readout, layers, *[adaptation] * bool(adaptation))
+        return encode_images(self.clip, clip_params, pixels, settings.readout, layers, adaptation)
 
     def segment(
         self,

@@ -6,7 +6,7 @@ import re
 import runpy
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from ml_collections import ConfigDict
 
@@ -16,7 +16,7 @@ _PACKAGE = Path(__file__).parents[1]
 # The wheel carries the configs inside the package; a checkout has them beside it.
 _BUNDLED = _PACKAGE / "_configs" if (_PACKAGE / "_configs").is_dir() else _PACKAGE.parent / "configs"
 _FOUNDATIONS = ("base", "recipe")  # what the others start from; they name no data
-ConfigSource = ConfigDict | str | os.PathLike[str]
+ConfigSource: TypeAlias = ConfigDict | str | os.PathLike[str]
 _NUMBER_OR_RANGE = int | str
 _ITEM_TYPES = {
     "data.unseen": str,

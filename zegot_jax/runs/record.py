@@ -15,13 +15,13 @@ from zegot_jax.files import read_json, require_format, write_json
 from zegot_jax.runs.config import flatten, from_dict, load_config, overridden
 from zegot_jax.runs.defaults import first_defaults
 
-FORMAT_VERSION = 2  # format 1 has no `defaults`
+FORMAT_VERSION = 2  # format 1 has no `defaults` and no `clip_conventions`
 FILE_NAME = "config.json"
 # Keys that say where and how to work. Changing them leaves the result as it is, apart from rounding.
 _OPERATIONAL = (
     *("name", "accumulation_steps", "log_every", "checkpoint_every", "keep_checkpoints", "eval_every", "init_from"),
     *("profile_steps", "clip.source", "data.root", "data.sbd_root", "data.tfds_dir", "data.workers", "data.eval_split"),
-    "baseline_photos",
+    *("baseline_photos", "clip.fused_attention"),
     "data.unseen",  # compared as part of the class list
 )
 # Keys that one changes to lengthen or to rescue a run.
@@ -43,6 +43,7 @@ class RunRecord:
     classes: ClassList  # the data set's whole list
     clip_fingerprint: str
     defaults: dict[str, Any]  # the bundled config's values when the run began, by dotted key
+    clip_conventions: dict[str, Any]  # empty if the run stored none
 
     @property
     def trained_classes(self) -> ClassList:
@@ -52,6 +53,7 @@ class RunRecord:
         extras: dict[str, Any] = {
             "classes": dataclasses.asdict(self.classes),
             "clip_fingerprint": self.clip_fingerprint,
+            "clip_conventions": self.clip_conventions,
         }
         base = flatten(load_config("base"))
         extras["defaults"] = {key: value for key, value in self.defaults.items() if value != base[key]}
@@ -69,12 +71,14 @@ class RunRecord:
         try:
             defaults = stored.pop("defaults") if stored.pop("format_version") > 1 else None
             classes, fingerprint = ClassList.from_json(stored.pop("classes")), stored.pop("clip_fingerprint")
+            conventions = stored.pop("clip_conventions", {})
             config = from_dict(stored)
             return cls(
                 config,
                 classes,
                 fingerprint,
                 first_defaults(config) if defaults is None else flatten(from_dict(defaults)),
+                conventions,
             )
         except (AttributeError, KeyError, TypeError, ZegotError) as error:
             raise ZegotError(f"{path} is damaged, or comes from a later release: {error}") from error

@@ -9,6 +9,7 @@ import jax
 
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.model import Params
+from zegot_jax.clip.placement import placed
 from zegot_jax.errors import ZegotError
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.arrays import from_arrays
@@ -34,10 +35,10 @@ def load_run(folder: Path, changes: Mapping[str, Any]) -> LoadedRun:
             f"{folder} was trained in the {record.config.training.setting} setting, which cannot change now."
         )
     try:
-        clip = load_clip(config.clip.source, config.clip.precision)
+        clip = load_clip(config.clip.source, config.clip.precision, trained_with=record.clip_conventions)
     except ZegotError as error:
         raise ZegotError(f"{error}\nIf the run's CLIP has moved, give its new place with --clip.") from error
     record.require_clip(clip)
-    model = ZegOT(clip, model_settings(config))
+    model = ZegOT(placed(clip, config.clip.fused_attention), model_settings(config))
     shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), len(record.trained_classes)))
     return LoadedRun(dataclasses.replace(record, config=config), model, from_arrays(weights, shapes, folder), step)

@@ -36,6 +36,7 @@ _POSITIVE = (
     *("mpot.layers", "mpot.epsilon", "mpot.tolerance", "mpot.max_iterations"),
 )
 _SHARES = ("model.decoder_weight", "training.seen_only_until", "training.frozen_until", "training.seen_penalty")
+_SIGNED = ("data.void_value", "data.workers")
 _BELOW_ONE = ("model.dropout", "model.stochastic_depth", "optimizer.restart_at")
 
 
@@ -44,7 +45,7 @@ def check_config(config: ConfigDict) -> None:
     for key, choices in _CHOICES.items():
         require_choice(key, values[key], choices)
     for key, value in values.items():
-        if isinstance(value, int | float) and key != "data.void_value" and not 0 <= value < math.inf:
+        if isinstance(value, int | float) and key not in _SIGNED and not 0 <= value < math.inf:
             raise ZegotError(f"{key} is {value}. It must be finite, and not negative.")
         if key in _POSITIVE and value == 0:
             raise ZegotError(f"{key} is 0. It must be positive.")
@@ -56,6 +57,8 @@ def check_config(config: ConfigDict) -> None:
         raise ZegotError(
             "A frozen teacher has no decoder, so training.pseudo_labels=mixed needs training.teacher=live."
         )
+    if config.data.workers < -1:
+        raise ZegotError(f"data.workers is {config.data.workers}. Give a count, or -1 to have it chosen.")
     if config.seed >= 2**32:
         raise ZegotError(f"seed is {config.seed}. It must be below 2**32.")
     scales = config.data.scale_range

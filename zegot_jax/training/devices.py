@@ -28,7 +28,15 @@ def parallel(step: Callable[..., Any]) -> Any:
 
 def share(tree: Any) -> Any:
     """Puts a tree on every local device. Arrays that are there already, as CLIP's are, are not copied."""
-    return jax.device_put(tree, NamedSharding(Mesh(np.array(jax.local_devices()), (AXIS,)), PartitionSpec()))
+    local = jax.device_put(tree, NamedSharding(Mesh(np.array(jax.local_devices()), (AXIS,)), PartitionSpec()))
+    if jax.process_count() == 1:
+        return local
+    # `pmap` would otherwise make this conversion at every step, in Python, for each of CLIP's 400 arrays.
+    everywhere = NamedSharding(Mesh(np.array(jax.devices()), (AXIS,)), PartitionSpec())
+    return jax.tree.map(
+        lambda x: jax.make_array_from_single_device_arrays(x.shape, everywhere, [s.data for s in x.addressable_shards]),
+        local,
+    )
 
 
 def replicate(tree: Any) -> Any:

@@ -1,6 +1,7 @@
 """`train`: from a config to a finished, evaluated run folder, resuming wherever it stopped."""
 
 import contextlib
+import dataclasses
 import logging
 import signal
 from collections.abc import Collection, Iterator
@@ -13,9 +14,11 @@ from ml_collections import ConfigDict
 
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.model import Clip, Params
+from zegot_jax.clip.placement import placed
 from zegot_jax.data.batches import Batch, training_batches
 from zegot_jax.data.classes import training_view
 from zegot_jax.data.prepared import PreparedData, prepare
+from zegot_jax.data.workers import choose_workers
 from zegot_jax.errors import TrainingStoppedError, ZegotError
 from zegot_jax.inference.evaluation import evaluate
 from zegot_jax.inference.pipeline import Pipeline
@@ -27,7 +30,7 @@ from zegot_jax.runs.settings import check_config, data_settings
 from zegot_jax.training import devices, gain
 from zegot_jax.training.monitor import Monitor
 from zegot_jax.training.profile import Profile
-from zegot_jax.training.run_folder import RunFolder, continued
+from zegot_jax.training.run_folder import RunFolder, continued, trained_conventions
 from zegot_jax.training.signals import StopSignals
 from zegot_jax.training.step import Trainer, TrainState
 from zegot_jax.training.warm_start import borrowed_params
@@ -47,22 +50,24 @@ def train(
     check_config(config)
     config, defaults = continued(config, workdir, given_keys)
     devices.check_batch_size(config.batch_size, config.accumulation_steps, jax.device_count())
-    data, clip = hosts.on_every_host(lambda: _load_inputs(config))
+    conventions = hosts.on_first_host(lambda: trained_conventions(config, workdir))
+    data, clip = hosts.on_every_host(lambda: _load_inputs(config, conventions))
     if len(set(hosts.gather((clip.fingerprint, data.classes, str(sorted(data.pixels.items())))))) > 1:
         raise ZegotError("The hosts have different CLIP weights or data. Give every host the same files.")
-    record = RunRecord(with_absolute_paths(config), data.classes, clip.fingerprint, defaults)
+    record = RunRecord(with_absolute_paths(config), data.classes, clip.fingerprint, defaults, clip.conventions)
     with RunFolder(workdir, record) as folder:
         return _Run(record, data, clip, folder, workdir).finish(StopSignals(catch_signals))
 
 
-def _load_inputs(config: ConfigDict) -> tuple[PreparedData, Clip]:
+def _load_inputs(config: ConfigDict, conventions: dict[str, Any] | None) -> tuple[PreparedData, Clip]:
     data = prepare(data_settings(config))
-    data.split(config.data.eval_split)  # a wrong name should not surface only after training
-    clip = load_clip(config.clip.source, config.clip.precision)
+    for split in ("train", config.data.eval_split):  # a missing one should not surface only after training
+        data.split(split)
+    clip = load_clip(config.clip.source, config.clip.precision, trained_with=conventions)
     clip.check_crop_size(config.data.crop_size)
     if config.mpot.layers > clip.num_layers:
         _log.warning("mpot.layers is %d, so all %d layers of this CLIP are used.", config.mpot.layers, clip.num_layers)
-    return data, clip
+    return data, placed(clip, config.clip.fused_attention)
 
 
 class _Run:
@@ -103,14 +108,18 @@ class _Run:
     def _train(self, signals: StopSignals) -> None:
         config, start = self.config, self.step
         count = sum(leaf.size for leaf in jax.tree.leaves(self.stored.params))
+        workers = config.data.workers
+        if workers < 0:
+            accelerators = jax.local_device_count() * (jax.default_backend() != "cpu")
+            workers = choose_workers(accelerators, config.batch_size // jax.process_count(), config.data.crop_size)
         _log.info(
-            "Training %s parameters on %d %s device(s), in %s",
-            *(f"{count:,}", jax.device_count(), jax.default_backend(), self.workdir),
+            "Training %s parameters on %d %s device(s), with %d loader worker(s), in %s",
+            *(f"{count:,}", jax.device_count(), jax.default_backend(), workers, self.workdir),
         )
         batches = training_batches(
-            self.data.splits["train"],
+            self.data.split("train"),
             self.relabel,
-            data_settings(config),
+            dataclasses.replace(data_settings(config), workers=workers),
             seed=config.seed,
             batch_size=config.batch_size,
             steps=range(start, config.total_steps),
@@ -136,7 +145,8 @@ class _Run:
     def _advance_to_checkpoint(self, batches: Iterator[Batch], signals: list[int], profile: Profile) -> None:
         config = self.config
         for step in range(self.step + 1, config.total_steps + 1):
-            batch = next(batches)
+            with self.monitor.waiting_for_data():
+                batch = next(batches)
             profile.before(step)
             stop = np.full(jax.local_device_count(), bool(signals))
             self.state, metrics = self.parallel_step(self.state, self.frozen, *devices.split(batch), stop)

@@ -1,9 +1,10 @@
 """Watches a run on the host: the progress bar, the log, non-finite numbers, and signals to stop."""
 
+import contextlib
 import logging
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -15,6 +16,8 @@ from zegot_jax.training import devices
 from zegot_jax.training.pseudo_labels import Phases
 
 _log = logging.getLogger(__name__)
+_LARGE_WAIT = 0.25
+_SETTLING_STEPS = 50  # the workers are still starting
 
 
 class Monitor:
@@ -26,9 +29,16 @@ class Monitor:
         self._config, self._phases, self._write = config, phases, write
         self._pending: tuple[int, Any] | None = None
         self._last_logged = (start, time.perf_counter())
+        self._start, self._waited, self._warned_of_waiting = start, 0.0, False
         self.unconverged_plans = 0
         self.stop_requested = False
         self.bar = progress_bar("Training", config.total_steps, "step", initial=start, disable=not hosts.is_first())
+
+    @contextlib.contextmanager
+    def waiting_for_data(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._waited += time.perf_counter() - start
 
     def submit(self, step: int, metrics: Any) -> None:
         self.catch_up()
@@ -60,10 +70,21 @@ class Monitor:
         self.bar.set_postfix_str(f"loss {metrics['loss']:.3f}, {phase}", refresh=False)
         self.bar.update()
         if step % self._config.log_every == 0 or step in (1, self._config.total_steps):
-            (earlier, then), now = self._last_logged, time.perf_counter()
-            speed = (step - earlier) * self._config.batch_size / (now - then)
-            self._write(step, metrics | {"unconverged_plans": unconverged, "phase": phase, "images_per_second": speed})
-            self._last_logged = (step, now)
+            self._write(step, metrics | {"unconverged_plans": unconverged, "phase": phase} | self._pace(step))
+
+    def _pace(self, step: int) -> dict[str, float]:
+        """Since the last logged step."""
+        (earlier, then), now = self._last_logged, time.perf_counter()
+        waiting = min(1.0, self._waited / (now - then))
+        self._last_logged, self._waited = (step, now), 0.0
+        if waiting > _LARGE_WAIT and earlier >= self._start + _SETTLING_STEPS and not self._warned_of_waiting:
+            self._warned_of_waiting = True
+            _log.warning(
+                "Training waits for data %.0f%% of the time. Raise data.workers, with the cores and the room in "
+                "/dev/shm for them, or move data.tfds_dir to a faster disk.",
+                100 * waiting,
+            )
+        return {"images_per_second": (step - earlier) * self._config.batch_size / (now - then), "data_wait": waiting}
 
     def _likely_cause(self, metrics: Mapping[str, float], broken_features: float) -> str:
         if broken_features:

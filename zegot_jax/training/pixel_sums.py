@@ -68,7 +68,7 @@ def _pixels(rules: Rules, active: Active, wide: Wide, mixing: Float[Array, "H h"
 
 
 def _sum_rows(
-    rules: Rules, active: Active, wide: Wide, mixing: Float[Array, "H h"], labels: Labels, by_index: bool
+    rules: Rules, active: Active, wide: Wide, mixing: Float[Array, "H h"], labels: Labels, *, by_index: bool
 ) -> tuple[Sums, Normalisers]:
     logits, target, counted, miss, surprise = _pixels(rules, active, wide, mixing, labels)
     labelled = labels >= 0

@@ -26,6 +26,12 @@ from zegot_jax.runs.record import RunRecord
 _log = logging.getLogger(__name__)
 
 
+def trained_conventions(config: ConfigDict, workdir: Path) -> dict[str, Any] | None:
+    """How CLIP was read for the weights that training goes on from, if there are any."""
+    folder = workdir if Checkpoints(workdir).steps() else config.init_from
+    return RunRecord.read(Path(folder).expanduser()).clip_conventions if folder else None
+
+
 def continued(config: ConfigDict, workdir: Path, given_keys: Collection[str]) -> tuple[ConfigDict, dict[str, Any]]:
     """The config to go on with, and the defaults that the run began with. Finds the host that has the run."""
     # On a pod, process 0 can be another worker after a restart, with a disk of its own.

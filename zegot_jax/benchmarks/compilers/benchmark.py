@@ -1,5 +1,6 @@
 """Compiles configs for a GPU or TPU, and reports what the compiler plans. These are counts, and not times."""
 
+import dataclasses
 import importlib.metadata
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from zegot_jax.benchmarks.compilers.launches import count_launches
 from zegot_jax.benchmarks.compilers.programs import Programs
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.model import Clip
+from zegot_jax.clip.placement import in_own_precision
 from zegot_jax.clip.precision import Hardware, choose_precision
 from zegot_jax.clip.random_weights import shapes_only_clip, vit_b16_config
 from zegot_jax.runs.config import load_config
@@ -63,7 +65,8 @@ def _clip_of(config: ConfigDict, hardware: Hardware) -> Clip:
     """The default CLIP's architecture is known, so it needs no download."""
     is_default = config.clip.source == load_config("base").clip.source
     architecture = vit_b16_config() if is_default else load_clip(config.clip.source).config
-    return shapes_only_clip(architecture, choose_precision(config.clip.precision, hardware))
+    clip = shapes_only_clip(architecture, choose_precision(config.clip.precision, hardware))
+    return dataclasses.replace(clip, params=in_own_precision(clip))
 
 
 def _planned_megabytes(compiled: jax.stages.Compiled) -> float:

@@ -36,7 +36,9 @@ class Programs:
         self._config, self._mesh = config, Mesh(np.array(devices), (AXIS,))
         self._trainer = Trainer.of(config, clip, classes)
         self._state = self._trainer.state_shapes()
-        self._text = jax.ShapeDtypeStruct((len(classes), self._trainer.model.prompt_count, clip.embedding_size), "f4")
+        self._text: Any = jax.ShapeDtypeStruct(
+            (len(classes), self._trainer.model.prompt_count, clip.embedding_size), "f4"
+        )
 
     def training(self) -> jax.stages.Traced:
         model, side = self._trainer.model, self._config.data.crop_size

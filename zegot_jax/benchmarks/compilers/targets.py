@@ -92,7 +92,9 @@ def _gpus(gpu: _Gpu) -> list[Any]:
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
     # The public `get_topology_desc` insists on a live CUDA backend.
     xla_bridge._discover_and_register_pjrt_plugins()
-    topology = xla_bridge._topology_factories["cuda"]("", target_config=gpu.description(), topology=f"1x1x{DEVICES}")
+    topology: Any = xla_bridge._topology_factories["cuda"](
+        "", target_config=gpu.description(), topology=f"1x1x{DEVICES}"
+    )
     return topology._make_compile_only_devices()
 
 

@@ -15,7 +15,7 @@ from zegot_jax.benchmarks.step.workload import Workload
 
 def prepare(workload: Workload) -> Side:
     logging.getLogger("transformers").setLevel(logging.ERROR)  # it announces a good conversion as a warning
-    setup, device = workload.set_up(), peer_device()
+    setup, device = workload.set_up(on_devices=False), peer_device()
     peer = TorchZegOT(setup.trainer.model, setup.state.params, setup.trainer.classes, device)
     pixels, labels = (torch.tensor(array, device=device) for array in setup.batch)
     del setup  # the JAX copy of CLIP is not the peer's memory

@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.model import Clip
+from zegot_jax.clip.placement import placed
 from zegot_jax.clip.random_weights import random_clip, vit_b16_config
 from zegot_jax.data.batches import Batch
 from zegot_jax.data.classes import HIDDEN, VOID, ClassList
@@ -35,11 +36,11 @@ class Workload:
     repeats: int
     precision: str = "auto"
 
-    def set_up(self) -> Setup:
+    def set_up(self, on_devices: bool = True) -> Setup:
         """A self-training step with a live teacher: the phase in which a run spends most of its time."""
         changes = {"training.teacher": "live", "training.seen_only_until": 0.0, "data.crop_size": self.crop_size}
         config = overridden(load_config("voc" if self.classes <= 20 else "coco_stuff"), changes)
-        clip = self._clip()
+        clip = placed(self._clip()) if on_devices else self._clip()
         clip.check_crop_size(self.crop_size)
         trainer = Trainer.of(config, clip, self._classes(config))
         rng = np.random.default_rng(0)

@@ -2,11 +2,12 @@
 
 from types import ModuleType
 
-from zegot_jax.data.sources import ade20k, cityscapes, coco_stuff, context, custom, demo, voc
+from zegot_jax.data.sources import ade20k, cityscapes, coco_stuff, collages, context, custom, demo, voc
 from zegot_jax.errors import require_choice
 
 _SOURCES = {
     "demo": demo,
+    "collages": collages,
     "voc": voc,
     "voc21": voc,
     "context": context,

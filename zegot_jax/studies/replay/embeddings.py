@@ -46,4 +46,4 @@ class Embeddings:
         common = [index for index in range(len(names)) if (largest == index).sum() >= _FEWEST_PHOTOS]
         labels = np.array([common.index(index) if index in common else -1 for index in largest])
         last_words = [str(names[index]).split()[-1] for index in common]  # a name must be one token
-        return cls(last_words, unit(np.float64(texts[common])), unit(np.float64(photos)), labels)
+        return cls(last_words, unit(texts[common].astype(float)), unit(photos.astype(float)), labels)

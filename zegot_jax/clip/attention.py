@@ -1,0 +1,100 @@
+"""Attention in the form that suits each device."""
+
+import functools
+import logging
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Bool, Float
+
+_log = logging.getLogger(__name__)
+_LONG_SEQUENCE = 512
+_CHECKED_TOKENS = 1025  # 512 px with the class token; an odd length is what a fused kernel is likeliest to lack
+_FUSED_TOLERANCE = 0.03  # relative; rounding to bfloat16 gives under 0.01
+Queries = Float[Array, "B Q heads d"]
+Keys = Float[Array, "B T heads d"]
+Bias = Float[Array, "Q T"] | None
+
+
+def attend(
+    queries: Float[Array, "B Q width"],
+    keys: Float[Array, "B T width"],
+    values: Float[Array, "B T width"],
+    heads: int,
+    mask: Bool[Array, "B Q T"] | None = None,
+    bias: Bias = None,
+    fused: bool = False,
+) -> Float[Array, "B Q width"]:
+    query, key, value = (x.reshape(*x.shape[:2], heads, -1) for x in (queries, keys, values))
+    if mask is not None or queries.shape[1] < _LONG_SEQUENCE:
+        mixed = jax.nn.dot_product_attention(query, key, value, bias, mask=None if mask is None else mask[:, None])
+    elif fused and bias is None:
+        mixed = _fused(query, key, value)
+    else:
+        mixed = jax.lax.platform_dependent(query, key, value, bias, cpu=_head_by_head, default=_all_heads)
+    return mixed.reshape(queries.shape)
+
+
+def _fused(queries: Queries, keys: Keys, values: Keys) -> Queries:
+    return jax.nn.dot_product_attention(queries, keys, values, implementation="cudnn")
+
+
+def _all_heads(queries: Queries, keys: Keys, values: Keys, bias: Bias = None) -> Queries:
+    """Normalises after the weighted sum, which spares the weights a trip through memory."""
+    logits = (
+        jnp.einsum("bqhd,bthd->bhqt", queries, keys, preferred_element_type=jnp.float32) * queries.shape[-1] ** -0.5
+    )
+    logits = logits if bias is None else logits + bias
+    weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(-1, keepdims=True))).astype(values.dtype)
+    # A column of ones makes the same product give each row's total.
+    padded = jnp.pad(values, ((0, 0), (0, 0), (0, 0), (0, 8)), constant_values=1)
+    sums = jnp.einsum("bhqt,bthd->bqhd", weights, padded, preferred_element_type=jnp.float32)
+    return (sums[..., : values.shape[-1]] / sums[..., -1:]).astype(values.dtype)
+
+
+def _head_by_head(queries: Queries, keys: Keys, values: Keys, bias: Bias) -> Queries:
+    """One head's weights fit in a CPU's cache; those of all heads together do not."""
+    batch, length, heads, size = queries.shape
+    product = functools.partial(jnp.einsum, preferred_element_type=jnp.float32)
+
+    def one_head(head: list[Array]) -> Float[Array, "Q d"]:
+        query, key, value = head
+        apart = jax.lax.optimization_barrier  # fusing these four passes makes XLA's CPU code slower
+        logits = apart(product("qd,td->qt", query * size**-0.5, key))
+        if bias is not None:
+            logits = apart(logits + bias)
+        weights = apart(jnp.exp(logits - apart(logits.max(-1, keepdims=True))))
+        mixed = apart(product("qt,td->qd", weights, value.astype(jnp.float32)))
+        return (mixed / weights.sum(-1, keepdims=True)).astype(value.dtype)
+
+    by_head = [x.swapaxes(1, 2).reshape(batch * heads, -1, size) for x in (queries, keys, values)]
+    return jax.lax.map(one_head, by_head).reshape(batch, heads, length, size).swapaxes(1, 2)
+
+
+@functools.cache
+def fused_attention_works(heads: int, size: int) -> bool:
+    """Runs cuDNN's attention beside the plain form, with their gradients, on this machine's devices."""
+    shape = (jax.local_device_count(), _CHECKED_TOKENS, heads, size)
+    inputs = np.random.default_rng(0).standard_normal((4, *shape), np.float32).astype(jnp.bfloat16)
+    mesh, split = Mesh(np.array(jax.local_devices()), ("images",)), PartitionSpec("images")
+
+    def results(form: Callable[..., Queries]) -> list[np.ndarray]:
+        def with_gradients(cotangent: Queries, *arguments: Array) -> list[Array]:
+            return [form(*arguments), *jax.vjp(form, *arguments)[1](cotangent)]
+
+        sharded = jax.shard_map(with_gradients, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+        return [np.asarray(result, np.float32) for result in jax.jit(sharded)(*inputs)]
+
+    expected = results(_all_heads)
+    try:
+        pairs = zip(results(_fused), expected, strict=True)
+        error = np.max([np.linalg.norm(found - plain) / np.linalg.norm(plain) for found, plain in pairs])
+        problem = None if error < _FUSED_TOLERANCE else f"it differs from the plain form by {error:.0%}"
+    except Exception as failure:  # JAX, XLA and cuDNN each have their own
+        problem = str(failure).strip().partition("\n")[0][:200] or type(failure).__name__
+    if problem:
+        _log.warning("Fused attention is not used (%s). The plain form gives the same results, more slowly.", problem)
+    return not problem

@@ -1,0 +1,36 @@
+"""Puts a loaded CLIP on the devices, once and in its own precision."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from zegot_jax.clip.attention import fused_attention_works
+from zegot_jax.clip.model import Clip, Params
+from zegot_jax.clip.precision import Hardware
+
+
+def in_own_precision(clip: Clip) -> Params:
+    """The matrices in the towers' precision. Embeddings, norms and biases feed the float32 residual stream."""
+
+    def cast(path: tuple[Any, ...], leaf: Any) -> Any:
+        return leaf.astype(jnp.dtype(clip.precision), copy=False) if path[-1].key == "kernel" else leaf
+
+    return jax.tree.map_with_path(cast, clip.params)
+
+
+def placed(clip: Clip, fused_attention: bool = True) -> Clip:
+    """Training and inference share the result's arrays. Drop `clip`, and no other copy is left."""
+    everywhere = NamedSharding(Mesh(np.array(jax.local_devices()), ("devices",)), PartitionSpec())
+    vision = clip.config.vision_config
+    heads = vision.num_attention_heads
+    has_fused = clip.precision == "bfloat16" and Hardware.here().capability is not None
+    return dataclasses.replace(
+        clip,
+        params=jax.device_put(in_own_precision(clip), everywhere),
+        fused_attention=fused_attention and has_fused and fused_attention_works(heads, vision.hidden_size // heads),
+        file_fingerprint=clip.fingerprint,
+    )
