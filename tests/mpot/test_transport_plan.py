@@ -100,10 +100,11 @@ def test_plans_that_split_into_blocks(epsilon):
 @pytest.mark.parametrize("epsilon", [0.002, 0.05])
 def test_newton_alone_balances_the_prompts_near_to_and_far_from_its_start(epsilon):
     logits = problems.peaked_scores(64, 4, 256) / np.float32(epsilon)
-    potentials, _ = jax.vmap(lambda problem: newton.prompt_potentials(problem, Marginals(), 1e-6))(logits)
+    potentials, shares, _ = jax.vmap(lambda problem: newton.balance_prompts(problem, Marginals(), 1e-6))(logits)
     moves = np.abs(potentials + logits.mean(2)).max(1)
     assert (np.median(moves) > newton._KERNEL_REACH) == (epsilon < 0.01)
     masses = scipy.special.softmax(logits + np.float64(potentials)[..., None], axis=1).mean(2)
+    np.testing.assert_allclose(shares.mean(2), masses, atol=1e-5)
     assert np.abs(masses - 1 / 4).sum(1).max() < 1e-5
 
 

@@ -55,7 +55,7 @@ def encode_images(
         class_token, last_patches = adaptation.norm(class_token), adaptation.norm(last_patches.astype(jnp.float32))
 
     outputs = [*(tokens[:, 1:] for tokens in states[1:]), last_patches]
-    patches = jnp.stack([project(output) for output in outputs[-(last_layers or clip.num_layers) :]], axis=1)
+    patches = project(jnp.stack(outputs[-(last_layers or clip.num_layers) :], axis=1))
     return ImageFeatures(patches.reshape(*patches.shape[:2], *grid, -1), project(class_token))
 
 

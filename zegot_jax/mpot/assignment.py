@@ -32,7 +32,7 @@ def _assign(scores: Float[Array, "N M"]) -> Int[Array, " M"]:
     scores = scores / jnp.maximum(jnp.abs(scores).max(), 1e-20)
     values = jnp.round(scores * _RESOLUTION).astype(jnp.int32)
     # Whatever the offsets, the best prompt for each pixel is optimal for the counts that result.
-    offsets = newton.prompt_potentials(scores * _START_SHARPNESS, Marginals(), 1 / pixels)[0] / _START_SHARPNESS
+    offsets = newton.balance_prompts(scores * _START_SHARPNESS, Marginals(), 1 / pixels).potentials / _START_SHARPNESS
     start = jnp.argmax(values + jnp.round(offsets * _RESOLUTION).astype(jnp.int32)[:, None], axis=0)
 
     def counts(owners: Int[Array, " M"]) -> Int[Array, " N"]:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-_CHUNK_ENTRIES = 2**17
+_CHUNK_ENTRIES = 2**20
 
 
 def for_each_problem(function: Callable[..., Any], *arguments: Any) -> Any:

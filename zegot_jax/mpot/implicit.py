@@ -51,12 +51,13 @@ class _SchurImplicitDiff(ImplicitDiff):
         """The changes of both potentials that take the small excesses `gr` off the plan's marginals."""
         prompt_excess, pixel_excess = gr
         plan = ot_prob.geom.kernel_matrix * jnp.exp(f)[:, None] * jnp.exp(g)
-        totals = plan.sum(0)
-        totals = jnp.where(totals > 0, totals, 1)
-        shares = plan / totals
-        coupling = jnp.einsum("nm,km->nk", shares, plan, precision="highest")
-        prompts = schur.solve_laplacian(coupling, _product(shares, pixel_excess) - prompt_excess)
-        return jnp.concatenate([prompts, -pixel_excess / totals - _product(prompts, shares)])
+        per_mass = 1 / jnp.where(ot_prob.b > 0, ot_prob.b, 1)
+        if ot_prob.is_uniform:  # spares a pass over the plan
+            coupling = jnp.einsum("nm,km->nk", plan, plan, precision="highest") * plan.shape[1]
+        else:
+            coupling = schur.coupling(plan, per_mass)
+        prompts = schur.solve_laplacian(coupling, _product(plan, pixel_excess * per_mass) - prompt_excess)
+        return jnp.concatenate([prompts, -(pixel_excess + _product(prompts, plan)) * per_mass])
 
 
 _IMPLICIT_DIFF = _SchurImplicitDiff()
@@ -64,7 +65,7 @@ _IMPLICIT_DIFF = _SchurImplicitDiff()
 
 def _logits(scores: Problem, epsilon: Float[Array, ""]) -> Problem:
     """A plan ignores any constant added to a column, and small numbers keep their precision."""
-    return (scores - jax.lax.stop_gradient(scores[0])) / epsilon
+    return (scores - jax.lax.stop_gradient(scores[0])) * (1 / epsilon)
 
 
 def _solve_one(
@@ -72,8 +73,7 @@ def _solve_one(
 ) -> tuple[Problem, Int[Array, ""]]:
     logits = _logits(scores, epsilon)
     # Folding Newton's potentials in leaves Sinkhorn a kernel close to the plan itself, which is safe for any epsilon.
-    potentials, newton_steps = newton.prompt_potentials(logits, marginals, tolerance / 10)
-    kernel, _ = newton.stable_kernel(logits + potentials[:, None], marginals)
+    _, kernel, newton_steps = newton.balance_prompts(logits, marginals, tolerance / 10)
     solver = Sinkhorn(
         lse_mode=False,
         threshold=tolerance / 2,
@@ -96,19 +96,21 @@ def solve(
 @functools.partial(solve.defjvp, symbolic_zeros=True)
 def _differentiate(tolerance: float, max_iterations: int, inputs: Any, tangents: Any) -> Any:
     """OTT's own rule is reverse-mode only. This one is a function of the plan, so it can be differentiated again."""
-    scores, _, epsilon = inputs
+    scores, marginals, epsilon = inputs
     plans, iterations = solve(*inputs, tolerance, max_iterations)
     scores_change, marginals_change, epsilon_change = jax.tree.map(
         lambda t: None if isinstance(t, SymbolicZero) else t, tangents
     )
-    logits_change = jnp.zeros_like(scores) if scores_change is None else scores_change / epsilon
+    logits_change = jnp.zeros_like(scores) if scores_change is None else scores_change * (1 / epsilon)
     if epsilon_change is not None:
         logits_change -= jax.vmap(_logits, (0, None))(scores, epsilon) * (epsilon_change / epsilon)
-    changes = jax.vmap(_change_of_plan)(plans, logits_change, marginals_change)
+    changes = jax.vmap(_change_of_plan)(plans, marginals, logits_change, marginals_change)
     return (plans, iterations), (changes, np.zeros(iterations.shape, jax.dtypes.float0))
 
 
-def _change_of_plan(plan: Problem, logits_change: Problem, marginals_change: Marginals) -> Problem:
+def _change_of_plan(
+    plan: Problem, marginals: Marginals, logits_change: Problem, marginals_change: Marginals
+) -> Problem:
     unbalanced = plan * logits_change
     prompt_excess, pixel_excess = unbalanced.sum(1), unbalanced.sum(0)
     if marginals_change.prompts is not None:
@@ -116,7 +118,7 @@ def _change_of_plan(plan: Problem, logits_change: Problem, marginals_change: Mar
     if marginals_change.pixels is not None:
         pixel_excess -= marginals_change.pixels
     # With the plan as its kernel, a problem is solved by potentials of zero. So nothing else need be kept.
-    solved = LinearProblem(_FixedKernel(kernel_matrix=plan, epsilon=1.0))
+    solved = LinearProblem(_FixedKernel(kernel_matrix=plan, epsilon=1.0), *marginals)
     zeros = jnp.zeros_like(prompt_excess), jnp.zeros_like(pixel_excess)
     moves = _IMPLICIT_DIFF.solve((prompt_excess, pixel_excess), solved, *zeros, lse_mode=False)
     prompts, pixels = jnp.split(moves, [len(plan)])

@@ -27,6 +27,12 @@ class _Point(NamedTuple):
     coupling: Float[Array, "N N"]
 
 
+class Balance(NamedTuple):
+    potentials: Float[Array, " N"]
+    shares: Float[Array, "N M"]  # `softmax(logits + potentials, axis=0)`, which gives each prompt its mass
+    steps: Int[Array, ""]
+
+
 class _Search(NamedTuple):
     point: _Point
     radius: Float[Array, ""]
@@ -45,7 +51,7 @@ def stable_kernel(logits: Float[Array, "N M"], marginals: Marginals) -> tuple[Fl
 def _point(
     potentials: Float[Array, " N"], weights: Float[Array, "N M"], totals: Float[Array, " M"], marginals: Marginals
 ) -> _Point:
-    coupling, masses = schur.coupling(weights / totals, marginals.pixels), marginals.of_prompts(weights)
+    coupling, masses = schur.coupling(weights * (1 / totals), marginals.pixels), marginals.of_prompts(weights)
     dual = (masses * potentials).sum() - marginals.pixel_mean(jnp.log(totals))
     return _Point(potentials, dual, masses - coupling.sum(1), coupling)
 
@@ -75,10 +81,7 @@ def _error_after_proposal(search: _Search) -> Float[Array, ""]:
     return jnp.abs(search.point.gradient).sum() * shrinkage
 
 
-def prompt_potentials(
-    logits: Float[Array, "N M"], marginals: Marginals, tolerance: float
-) -> tuple[Float[Array, " N"], Int[Array, ""]]:
-    """Potentials `f` for which `softmax(logits + f, axis=0)` gives each prompt its mass, and the step count."""
+def balance_prompts(logits: Float[Array, "N M"], marginals: Marginals, tolerance: float) -> Balance:
     start = -marginals.pixel_mean(logits)
     if marginals.prompts is not None:
         start += jnp.log(jnp.where(marginals.prompts > 0, marginals.prompts / marginals.prompts.max(), 1))
@@ -109,13 +112,27 @@ def prompt_potentials(
 
     spread = jnp.maximum(marginals.pixel_mean(top), 0)  # how far the best prompt of a pixel stands out
     search = _propose(nearby(jnp.zeros_like(start)), 2 + spread, jnp.zeros((), jnp.int32))
+    near_steps = functools.partial(jax.lax.while_loop, within_reach, functools.partial(_advance, nearby))
     # On an accelerator launches cost more than arithmetic, so there the second loop does it all.
-    search = jax.lax.platform_dependent(
-        search,
-        cpu=functools.partial(jax.lax.while_loop, within_reach, functools.partial(_advance, nearby)),
-        default=lambda search: search,
-    )
+    search = jax.lax.platform_dependent(search, cpu=near_steps, default=lambda search: search)
     search = jax.lax.while_loop(unfinished, functools.partial(_advance, anywhere), search)
     # A last step that is this safe needs no trial.
     last = _error_after_proposal(search) <= jnp.minimum(jnp.abs(search.point.gradient).sum(), goal(search.point))
-    return start + search.point.potentials + jnp.where(last, search.proposal, 0), search.steps + last
+    move = search.point.potentials + jnp.where(last, search.proposal, 0)
+
+    def fresh_shares(move: Float[Array, " N"]) -> Float[Array, "N M"]:
+        weights, _ = stable_kernel(logits + (start + move)[:, None], marginals)
+        return weights / weights.sum(0)
+
+    def rescaled_shares(move: Float[Array, " N"]) -> Float[Array, "N M"]:
+        scaling = jnp.exp(move)
+        shares = kernel * scaling[:, None] * (1 / jnp.matmul(scaling, kernel, precision="highest"))
+        # Under `vmap`, a `cond` would always run both of its branches. A loop runs only if some problem needs it.
+        return jax.lax.while_loop(
+            lambda state: jnp.abs(state[0]).max() >= _KERNEL_REACH,
+            lambda state: (jnp.zeros_like(move), fresh_shares(state[0])),
+            (move, shares),
+        )[1]
+
+    shares = jax.lax.platform_dependent(move, cpu=rescaled_shares, default=fresh_shares)
+    return Balance(start + move, shares, search.steps + last)
