@@ -17,7 +17,15 @@ import pytest
 
 # Shapes in signatures are checked on every call.
 jaxtyping.install_import_hook(
-    ["zegot_jax.mpot", "zegot_jax.model", "zegot_jax.clip.layers", "zegot_jax.training.losses"], "beartype.beartype"
+    [
+        "zegot_jax.mpot",
+        "zegot_jax.model",
+        "zegot_jax.clip.layers",
+        "zegot_jax.clip.attention",
+        "zegot_jax.training.losses",
+        "zegot_jax.training.pixel_sums",
+    ],
+    "beartype.beartype",
 )
 
 from tests import helpers
@@ -114,3 +122,24 @@ def zegot(capsys):
         return status, "".join(capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def start(settings, tmp_path):
+    def train(*extra, workdir=tmp_path, **options):
+        return helpers.launch(
+            "train", "--config", "custom", *helpers.flags(settings), "--workdir", workdir, *extra, **options
+        )
+
+    return train
+
+
+@pytest.fixture
+def accelerator_forms(monkeypatch):
+    """What is traced from here on takes the forms that a GPU gets."""
+    import jax
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, **_: default(*arguments))
+    jax.clear_caches()
+    yield
+    jax.clear_caches()

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 from PIL import Image
 from transformers import CLIPConfig
@@ -96,3 +97,13 @@ def finish(process, status=0):
         process.kill()
     assert process.returncode == status, output
     return output
+
+
+def slope_along_gradient(state, params, part, loss):
+    """The norm of one part's gradient, from AdamW's first moment after step 0, and by differences of `loss`."""
+    direction = jax.tree.map_with_path(
+        lambda path, mu: mu.astype(float) / 0.1 * (part in jax.tree_util.keystr(path)), state.moments["mu"]
+    )
+    norm = np.sqrt(sum((leaf**2).sum() for leaf in jax.tree.leaves(direction)))
+    ahead, behind = (loss(jax.tree.map(lambda p, d, h=h: p + h * d / norm, params, direction)) for h in (1e-6, -1e-6))
+    return norm, (ahead - behind) / 2e-6

@@ -43,16 +43,21 @@ def block(p, x, heads, causal=False, readout="plain"):
     return x + dense(p["mlp"]["fc2"], hidden * expit(1.702 * hidden))
 
 
-def image_features(clip, image, readout="plain"):
-    """Patches [L, h, w, D] and the global embedding."""
-    p, patch, heads = clip.params["vision_model"], clip.patch_size, clip.config.vision_config.num_attention_heads
+def first_tokens(clip, image):
+    p, patch = clip.params["vision_model"], clip.patch_size
     x = (image / 255 - clip.pixel_mean) / clip.pixel_std
     h, w = x.shape[0] // patch, x.shape[1] // patch
     kernel, table = p["embeddings"]["patch_embedding"]["kernel"], p["embeddings"]["position_embedding"]["embedding"]
     tokens = np.einsum("haxbc,abcd->hxd", x.reshape(h, patch, w, patch, 3), kernel)
     side = math.isqrt(len(table) - 1)
     tokens = tokens + resize(table[1:].reshape(side, side, -1), h, w)
-    x = layer_norm(p["pre_layrnorm"], np.vstack([p["embeddings"]["class_embedding"] + table[0], *tokens]))
+    return layer_norm(p["pre_layrnorm"], np.vstack([p["embeddings"]["class_embedding"] + table[0], *tokens]))
+
+
+def image_features(clip, image, readout="plain"):
+    """Patches [L, h, w, D] and the global embedding."""
+    p, heads = clip.params["vision_model"], clip.config.vision_config.num_attention_heads
+    x, (h, w) = first_tokens(clip, image), (side // clip.patch_size for side in image.shape[:2])
 
     def project(tokens):
         return unit(dense(clip.params["visual_projection"], layer_norm(p["post_layernorm"], tokens)))

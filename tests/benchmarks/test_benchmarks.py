@@ -41,7 +41,7 @@ def test_the_pytorch_peer_has_our_logits_loss_and_gradients(clip_folder):
 def test_timed_works_take_turns_after_a_warm_up():
     calls = []
     times = timing.measure({"a": lambda: calls.append("a"), "b": lambda: calls.append("b")}, 3)
-    assert ("".join(calls), list(times)) == ("abababab", ["a", "b"])
+    assert ("".join(calls), list(times)) == ("ab" + "ab" + "aabb" * 2, ["a", "b"])
 
 
 def test_the_sinkhorn_benchmark_reports_every_method(zegot, run, tmp_path, monkeypatch):
@@ -57,7 +57,11 @@ def test_the_sinkhorn_benchmark_reports_every_method(zegot, run, tmp_path, monke
     rows = {row["method"]: row for row in results()}
     assert list(rows) == list(SOLVERS)
     assert rows["implicit"]["gradient_error"] < 1e-5 < 0.1 < rows["constant"]["gradient_error"]
-    for method in ("ott_implicit", "ott_unrolled", *(("torch", "pot") if timing.installed("torch") else ())):
+    for method in (
+        "ott_implicit",
+        "ott_unrolled",
+        *(("torch", "torch_scaling", "torch_compiled", "pot") if timing.installed("torch") else ()),
+    ):
         assert rows[method]["gradient_error"] < 0.01
     assert (tmp_path / "plot.png").exists()
 

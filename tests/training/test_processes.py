@@ -1,24 +1,17 @@
-"""Kills, signals, full disks and several hosts, with real processes on loopback."""
+"""Kills, signals and full disks, with real processes."""
 
-import json
 import shutil
 import signal
-import socket
 
 import numpy as np
 import pytest
 
 from tests import helpers
+from tests.training.processes import SIGNAL_AT_STEP, assert_close, losses_in
 from zegot_jax.runs.checkpoints import Checkpoints
 from zegot_jax.runs.lock import lock_run
-from zegot_jax.runs.logs import read_metrics
 
-SIGNAL_AT_STEP = """
-import os
-from zegot_jax.training.monitor import Monitor
-submit = Monitor.submit
-Monitor.submit = lambda self, step, metrics: (submit(self, step, metrics), step == {step} and os.killpg(0, {number}))
-"""
+pytestmark = pytest.mark.slow
 KILL_DURING_SAVE = """
 import os, orbax.checkpoint as ocp
 finalize = ocp.PyTreeCheckpointHandler.finalize
@@ -31,30 +24,6 @@ save = Checkpoints.save
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 Checkpoints.save = lambda *arguments: (resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)), save(*arguments))
 """
-
-
-@pytest.fixture
-def start(settings, tmp_path):
-    def train(*extra, workdir=tmp_path, **options):
-        return helpers.launch(
-            "train", "--config", "custom", *helpers.flags(settings), "--workdir", workdir, *extra, **options
-        )
-
-    return train
-
-
-def losses_in(workdir):
-    return [(line["step"], line["loss"]) for line in read_metrics(workdir) if "loss" in line]
-
-
-def assert_close(workdir, other):
-    np.testing.assert_allclose(losses_in(workdir), losses_in(other), rtol=1e-4)
-    found, expected = (Checkpoints(folder).restore().arrays for folder in (workdir, other))
-    for name, array in expected.items():
-        np.testing.assert_allclose(found[name], array, atol=1e-4, rtol=1e-3, err_msg=name)
-    found, expected = (json.loads((folder / "eval.json").read_text()) for folder in (workdir, other))
-    assert (found["pixels"], found["images"]) == (expected["pixels"], 5)
-    assert found["per_class"] == pytest.approx(expected["per_class"], abs=0.1)
 
 
 def test_a_run_killed_in_each_phase_and_during_a_save_ends_bit_for_bit_the_same(start, run, tmp_path):
@@ -83,37 +52,11 @@ def test_signals_save_and_exit_and_another_device_count_resumes(start, run, tmp_
     assert_close(tmp_path, run)
 
 
-def test_two_hosts_of_two_devices_stop_together_and_equal_one_device(start, tmp_path, monkeypatch):
+def test_one_host_keeps_its_compiled_programs_by_default(start, tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-
-    def two_hosts(status, second_before=""):
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{probe.getsockname()[1]}"
-        bind = f"import os; os.environ['JAX_COORDINATOR_BIND_ADDRESS'] = '{address}'\n"
-        joining = ["--coordinator", address, "--num-processes", 2, "--process-id"]
-        # The second host gets a folder of its own, as when hosts share no disk.
-        processes = [
-            start(*joining, 0, workdir=tmp_path / "first", before=bind),
-            start(*joining, 1, workdir=tmp_path / "second", before=bind + second_before),
-        ]
-        try:
-            return [helpers.finish(process, status) for process in processes]
-        finally:
-            processes[1].kill()
-
-    two_hosts(128 + signal.SIGTERM, SIGNAL_AT_STEP.format(step=4, number=int(signal.SIGTERM)))
-    assert Checkpoints(tmp_path / "first").steps() == [3, 6]
-    first, second = two_hosts(0)
-    assert "on 4 cpu device(s)" in first
-    assert "hIoU" in first
-    assert "hIoU" not in second
-    assert not (tmp_path / "second").exists()
-    assert not (tmp_path / "cache" / "zegot_jax").exists()
-    helpers.finish(start(workdir=tmp_path / "alone", devices=1))
+    helpers.finish(start("--config.total_steps=0"))
     assert list((tmp_path / "cache" / "zegot_jax" / "compiled").iterdir())
-    assert_close(tmp_path / "first", tmp_path / "alone")
 
 
 def test_a_folder_in_use_is_refused(start, tmp_path):

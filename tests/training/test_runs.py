@@ -10,6 +10,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests import helpers
+from tests.training.processes import losses_in
 from zegot_jax import Segmenter, ZegotError
 from zegot_jax.errors import TrainingDivergedError
 from zegot_jax.runs.checkpoints import Checkpoints
@@ -23,10 +24,6 @@ from zegot_jax.training.step import Trainer
 @pytest.fixture
 def copy(run, tmp_path):
     return shutil.copytree(run, tmp_path / "run")
-
-
-def losses_in(workdir):
-    return [(line["step"], line["loss"]) for line in read_metrics(workdir) if "loss" in line]
 
 
 def test_what_a_run_folder_holds(run):

@@ -5,47 +5,15 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 from tests import helpers, oracle
-from zegot_jax.data.classes import HIDDEN, VOID, ClassList
+from tests.training.stepping import CLASSES, LABELS, PIXELS, SEEN, UNSEEN, Stepper, shaken
+from zegot_jax.data.classes import HIDDEN, VOID
 from zegot_jax.runs.arrays import to_arrays
 from zegot_jax.runs.config import overridden
-from zegot_jax.training import devices, losses
+from zegot_jax.training import losses
 from zegot_jax.training.optimizer import OptimizerSettings, make_optimizer
-from zegot_jax.training.step import Trainer
-
-CLASSES = ClassList.of(helpers.CLASSES, ["sky", "tree"])
-SEEN, UNSEEN = [0, 2, 4], np.array([1, 3])
-PIXELS = np.stack([helpers.noise(32, 32, seed) for seed in range(4)])
-# The images differ in how much is labelled, so a mean of the devices' own means would be wrong.
-LABELS = np.stack(
-    [
-        helpers.blocks(np.random.default_rng(seed), values, 32, 32)
-        for seed, values in enumerate([[0, 2, 4, HIDDEN], [0, HIDDEN, VOID], [VOID], [VOID, VOID, 4, HIDDEN]])
-    ]
-).astype(np.int16)
-
-
-def shaken(params, seed):
-    rng = np.random.default_rng(seed)
-    return jax.tree.map(lambda leaf: leaf + np.float32(0.1) * rng.standard_normal(leaf.shape, np.float32), params)
-
-
-class Stepper:
-    def __init__(self, config, clip, count):
-        self.trainer, self.count = Trainer.of(config, clip, CLASSES), count
-        self.initial = self.trainer.initial()
-        self.start = self.initial._replace(params=shaken(self.initial.params, 0))
-        self.frozen = self.trainer.frozen(self.initial, count)
-        self.step = devices.parallel(self.trainer.step)
-
-    def __call__(self, state, index=None, labels=LABELS):
-        state = state if index is None else state._replace(step=np.int32(index))
-        state = jax.tree.map(lambda x: np.stack([x] * self.count), state)
-        batch = [x.reshape(self.count, -1, *x.shape[1:]) for x in (PIXELS, labels)]
-        return devices.unreplicate(self.step(state, self.frozen, *batch, np.zeros(self.count, bool)))
 
 
 @pytest.fixture(scope="module")
@@ -77,19 +45,10 @@ def test_the_loss_of_each_phase_equals_numpy(one, clip):
 
 
 def test_the_gradient_equals_finite_differences_of_numpy(one, clip):
-    gradient = jax.tree.map(lambda mu: mu / 0.1, one(one.start, 0)[0].moments["mu"])
+    state, params = one(one.start, 0)[0], one.start.params
     for part in ("context", "alignment", "decoder"):
-        direction = jax.tree.map_with_path(
-            lambda path, leaf, part=part: leaf.astype(float) * (part in jax.tree_util.keystr(path)), gradient
-        )
-        norm = float(optax.tree.norm(direction))
-        ahead, behind = (
-            expected_loss(
-                clip, jax.tree.map(lambda p, d, h=h, n=norm: p + h * d / n, one.start.params, direction), None
-            )
-            for h in (1e-6, -1e-6)
-        )
-        assert (ahead - behind) / 2e-6 == pytest.approx(norm, rel=1e-3)
+        found, differences = helpers.slope_along_gradient(state, params, part, lambda p: expected_loss(clip, p, None))
+        assert differences == pytest.approx(found, rel=1e-3)
 
 
 def test_clip_keeps_every_bit_and_all_else_moves(one, clip):
@@ -151,13 +110,26 @@ def test_more_devices_and_accumulation_equal_the_plain_step(one, config, clip, c
             )
 
 
+@pytest.mark.slow
+def test_the_step_in_its_forms_for_an_accelerator_equals_the_step_on_a_cpu(one, config, clip, request):
+    expected, expected_metrics = one(one.start, 3)
+    request.getfixturevalue("accelerator_forms")
+    found, metrics = Stepper(config, clip, 1)(one.start, 3)
+    assert metrics == pytest.approx(expected_metrics, rel=1e-4, abs=2e-6)
+    for name, gradient in to_arrays(expected.moments["mu"]).items():
+        np.testing.assert_allclose(to_arrays(found.moments["mu"])[name], gradient, atol=2e-4 * np.abs(gradient).max())
+
+
 def test_a_batch_with_no_labelled_pixel_has_loss_zero_and_no_gradient(one):
     _, metrics = one(one.start, 0, np.where(LABELS == HIDDEN, HIDDEN, VOID).astype(np.int16))
     assert (metrics["loss"], metrics["gradient_norm"]) == (0, 0)
 
 
+@pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize(("grid", "size"), [((3, 5), (42, 70)), ((6, 2), (51, 17)), ((1, 1), (8, 8))])
-def test_the_banded_loss_and_its_gradient_equal_the_plain_ones_at_any_size(grid, size):
+def test_both_forms_of_the_loss_and_its_gradient_equal_the_plain_ones_at_any_size(request, grid, size, whole):
+    if whole:
+        request.getfixturevalue("accelerator_forms")
     rng = np.random.default_rng(0)
     logits, labels = rng.normal(0, 3, (2, 5, *grid)), rng.choice([*SEEN, VOID, HIDDEN], (2, *size))
 

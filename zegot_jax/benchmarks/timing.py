@@ -19,6 +19,8 @@ import jax
 import numpy as np
 
 FORMAT_VERSION = 1
+_SHORT_MS = 100
+_SPIN_SECONDS = 0.1
 Name = TypeVar("Name")
 Work = Callable[[], Any]
 
@@ -41,13 +43,17 @@ def measure(works: Mapping[Name, Work], rounds: int, seconds: float = 0.0) -> di
 def take_turns(clocks: Mapping[Name, Callable[[], float]], rounds: int, seconds: float) -> dict[Name, dict[str, float]]:
     """Milliseconds from each clock, which gets a warm-up call and then at least `rounds` calls and `seconds`.
 
-    They take turns, so that a slow spell of a shared machine leaves their ratios alone.
+    They take turns, so that a slow spell of a shared machine leaves their ratios alone. A library's threads spin for
+    a while after its turn, so short work first waits for that to end, and warms the caches again.
     """
     times: dict[Name, list[float]] = {name: [] for name in clocks}
     for read in clocks.values():
         read()
     for turn in range(1, rounds + 1):
         for name, read in clocks.items():
+            if times[name] and times[name][-1] < _SHORT_MS:
+                time.sleep(_SPIN_SECONDS)
+                read()
             while len(times[name]) < turn or sum(times[name]) < 1000 * seconds * turn / rounds:
                 times[name].append(read())
     quartiles = {name: np.percentile(values, [25, 50, 75]).tolist() for name, values in times.items()}

@@ -14,6 +14,7 @@ _log = logging.getLogger(__name__)
 _LONG_SEQUENCE = 512
 _CHECKED_TOKENS = 1025  # 512 px with the class token; an odd length is what a fused kernel is likeliest to lack
 _FUSED_TOLERANCE = 0.03  # relative; rounding to bfloat16 gives under 0.01
+_product = functools.partial(jnp.einsum, preferred_element_type=jnp.float32)
 Queries = Float[Array, "B Q heads d"]
 Keys = Float[Array, "B T heads d"]
 Bias = Float[Array, "Q T"] | None
@@ -34,7 +35,9 @@ def attend(
     elif fused and bias is None:
         mixed = _fused(query, key, value)
     else:
-        mixed = jax.lax.platform_dependent(query, key, value, bias, cpu=_head_by_head, default=_all_heads)
+        mixed = jax.lax.platform_dependent(
+            query, key, value, bias, cpu=_head_by_head, tpu=_scoring_twice, default=jax.nn.dot_product_attention
+        )
     return mixed.reshape(queries.shape)
 
 
@@ -42,32 +45,32 @@ def _fused(queries: Queries, keys: Keys, values: Keys) -> Queries:
     return jax.nn.dot_product_attention(queries, keys, values, implementation="cudnn")
 
 
-def _all_heads(queries: Queries, keys: Keys, values: Keys, bias: Bias = None) -> Queries:
-    """Normalises after the weighted sum, which spares the weights a trip through memory."""
-    logits = (
-        jnp.einsum("bqhd,bthd->bhqt", queries, keys, preferred_element_type=jnp.float32) * queries.shape[-1] ** -0.5
-    )
-    logits = logits if bias is None else logits + bias
-    weights = jnp.exp(logits - jax.lax.stop_gradient(logits.max(-1, keepdims=True))).astype(values.dtype)
-    # A column of ones makes the same product give each row's total.
-    padded = jnp.pad(values, ((0, 0), (0, 0), (0, 0), (0, 8)), constant_values=1)
-    sums = jnp.einsum("bhqt,bthd->bqhd", weights, padded, preferred_element_type=jnp.float32)
-    return (sums[..., : values.shape[-1]] / sums[..., -1:]).astype(values.dtype)
+def _scoring_twice(queries: Queries, keys: Keys, values: Keys, bias: Bias) -> Queries:
+    """A TPU multiplies faster than it moves data. So it finds each row's top score, and then scores again."""
+
+    def scores(queries: Queries, keys: Keys) -> Float[Array, "B heads Q T"]:
+        logits = _product("bqhd,bthd->bhqt", queries, keys) * queries.shape[-1] ** -0.5
+        return logits if bias is None else logits + bias
+
+    apart = jax.lax.optimization_barrier  # or the compiler would keep the scores, to use them twice
+    top = apart(jax.lax.stop_gradient(scores(queries, keys)).max(-1, keepdims=True))
+    weights = jnp.exp(scores(*apart((queries, keys))) - top)
+    mixed = _product("bhqt,bthd->bhqd", weights.astype(values.dtype), values) / weights.sum(-1, keepdims=True)
+    return mixed.astype(values.dtype).swapaxes(1, 2)
 
 
 def _head_by_head(queries: Queries, keys: Keys, values: Keys, bias: Bias) -> Queries:
     """One head's weights fit in a CPU's cache; those of all heads together do not."""
     batch, length, heads, size = queries.shape
-    product = functools.partial(jnp.einsum, preferred_element_type=jnp.float32)
 
     def one_head(head: list[Array]) -> Float[Array, "Q d"]:
         query, key, value = head
         apart = jax.lax.optimization_barrier  # fusing these four passes makes XLA's CPU code slower
-        logits = apart(product("qd,td->qt", query * size**-0.5, key))
+        logits = apart(_product("qd,td->qt", query * size**-0.5, key))
         if bias is not None:
             logits = apart(logits + bias)
         weights = apart(jnp.exp(logits - apart(logits.max(-1, keepdims=True))))
-        mixed = apart(product("qt,td->qd", weights, value.astype(jnp.float32)))
+        mixed = apart(_product("qt,td->qd", weights, value.astype(jnp.float32)))
         return (mixed / weights.sum(-1, keepdims=True)).astype(value.dtype)
 
     by_head = [x.swapaxes(1, 2).reshape(batch * heads, -1, size) for x in (queries, keys, values)]
@@ -88,7 +91,7 @@ def fused_attention_works(heads: int, size: int) -> bool:
         sharded = jax.shard_map(with_gradients, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
         return [np.asarray(result, np.float32) for result in jax.jit(sharded)(*inputs)]
 
-    expected = results(_all_heads)
+    expected = results(jax.nn.dot_product_attention)
     try:
         pairs = zip(results(_fused), expected, strict=True)
         error = np.max([np.linalg.norm(found - plain) / np.linalg.norm(plain) for found, plain in pairs])

@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Key
 
-Keys = PRNGKeyArray | None  # one for each image; None outside training
+Keys = Key[Array, " B"] | None  # one for each image; None outside training
 
 
 def for_use(keys: Keys, use: int) -> Keys:

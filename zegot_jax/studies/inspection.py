@@ -24,7 +24,8 @@ def inspect(run: LoadedRun, photo: Image.Image, classes: ClassList) -> tuple[Ins
 
     @jax.jit
     def look(clip_params: Params, params: Params, batch: UInt8[Array, "1 S S 3"]) -> tuple[Array | None, ...]:
-        features = encode_images(model.clip, clip_params, batch, model.settings.readout)
+        adaptation = model.adaptation(params, len(batch))
+        features = encode_images(model.clip, clip_params, batch, model.settings.readout, None, adaptation)
         text = prompts.embed_classes(model.clip, clip_params, params, class_input)[: len(classes)]
         used = features if model.settings.all_layer_scores else features._replace(patches=features.patches[:, -1:])
         outputs = model.segment(params["head"], used, text, decode=False)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt8
+from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, UInt8
 from ml_collections import ConfigDict
 
 from zegot_jax.clip.model import Clip, Params
@@ -46,7 +46,7 @@ class Frozen(NamedTuple):
 class _Part(NamedTuple):
     pixels: UInt8[Array, "B S S 3"]
     labels: Int[Array, "B S S"]
-    keys: PRNGKeyArray  # one for each image's dropout
+    keys: Key[Array, " B"]  # one for each image's dropout
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -164,7 +164,7 @@ class Trainer:
 
         return batch_parts.shared_out(embed, frozen.classes)[: len(self.classes)]
 
-    def _dropout_keys(self, step: Int[Array, ""], images: int) -> PRNGKeyArray:
+    def _dropout_keys(self, step: Int[Array, ""], images: int) -> Key[Array, " B"]:
         """By the seed, the step and the image's place, so that a run resumes exactly, on any number of devices."""
         key = jax.random.fold_in(jax.random.key(np.uint32(self.seed)), step)
         return jax.vmap(jax.random.fold_in, (None, 0))(key, batch_parts.places_in_batch(images))

@@ -15,6 +15,7 @@ from zegot_jax.errors import ZegotError, require_choice
 
 _CHECKED_PROBLEMS = 16
 _ROUNDS = 5
+_ROUNDING_ALLOWANCE = 1.05
 _SWEEPS: dict[str, Callable[["Case"], Sequence[Any]]] = {
     "epsilon": lambda case: (0.01, 0.2, 1.0),
     "prompts": lambda case: (2, 8, 16),
@@ -156,4 +157,15 @@ def _format(case: Case, rows: Sequence[dict[str, Any]]) -> str:
         )
     title = f"{case.scores} scores: {case.problems} problems, N = {case.prompts}, M = {case.pixels}, ε = {case.epsilon}"
     budget = f", peers run {case.iterations} iterations" if case.iterations else ""
-    return "\n".join([f"\n{title}{budget}", timing.table(lines), *notes])
+    return "\n".join([f"\n{title}{budget}", timing.table(lines), *notes, *_headline(ours, rows)])
+
+
+def _headline(ours: dict[str, Any] | None, rows: Sequence[dict[str, Any]]) -> list[str]:
+    """Against the fastest peer that reached its own tolerance."""
+    peers = [row for row in rows if row["method"] not in ("implicit", "constant") and row["status"] == "ok"]
+    converged = [row for row in peers if row["marginal_error"] < _ROUNDING_ALLOWANCE * SOLVERS[row["method"]].tolerance]
+    if not (ours and converged):
+        return []
+    best = min(converged, key=lambda row: row["forward_backward"]["median_ms"])
+    ratio = best["forward_backward"]["median_ms"] / ours["forward_backward"]["median_ms"]
+    return [f"The fastest peer that converges is {best['title']}, which takes {ratio:.1f} times as long as ours."]

@@ -54,13 +54,13 @@ def _bind_jax(method: str, scores: Problems, weights: Problems, epsilon: float, 
 
 
 def _bind_torch(
-    library: str, scores: Problems, weights: Problems, epsilon: float, tolerance: float, limit: int
+    function: str, scores: Problems, weights: Problems, epsilon: float, tolerance: float, limit: int
 ) -> Ready:
     import torch
 
     from zegot_jax.benchmarks.sinkhorn import torch_solvers
 
-    solve = torch_solvers.log_domain if library == "torch" else torch_solvers.with_pot
+    solve = getattr(torch_solvers, function)
     device = torch_solvers.peer_device()
     variable, weighting = torch.tensor(scores, device=device, requires_grad=True), torch.tensor(weights, device=device)
 
@@ -73,6 +73,7 @@ def _bind_torch(
         objective = (weighting * plan * variable).sum() * math.prod(scores.shape[1:])
         return torch_solvers.finished(torch.autograd.grad(objective, variable)[0])
 
+    forward_backward()  # any compiling, which must not see the hooks below
     saved = {}
 
     def note(tensor: Any) -> Any:
@@ -85,6 +86,10 @@ def _bind_torch(
     return Ready(forward, forward_backward, plan.cpu().numpy(), gradient, iterations, None, sum(saved.values()) / 1e6)
 
 
+def _torch_peer(title: str, function: str, *needs: str) -> Solver:
+    return Solver(title, functools.partial(_bind_torch, function), 1e-3, 100, ("torch", *needs))
+
+
 # The peers stop at OTT's default tolerance, 100 times looser than ours; the unrolled ones also at 100 iterations.
 SOLVERS = {
     "implicit": Solver("ours", functools.partial(_bind_jax, "implicit"), 1e-5, 100),
@@ -92,6 +97,8 @@ SOLVERS = {
     "ott_implicit": Solver("OTT implicit, best setting", functools.partial(_bind_jax, "ott_implicit"), 1e-3, 2000),
     "ott_unrolled": Solver("OTT unrolled", functools.partial(_bind_jax, "ott_unrolled"), 1e-3, 100),
     "constant": Solver("plan held constant", functools.partial(_bind_jax, "constant"), 1e-5, 100),
-    "torch": Solver("PyTorch unrolled", functools.partial(_bind_torch, "torch"), 1e-3, 100, ("torch",)),
-    "pot": Solver("POT unrolled", functools.partial(_bind_torch, "pot"), 1e-3, 100, ("torch", "ot")),
+    "torch_scaling": _torch_peer("PyTorch kernel scaling", "kernel_scaling"),
+    "torch_compiled": _torch_peer("PyTorch kernel scaling, compiled", "compiled_scaling"),
+    "torch": _torch_peer("PyTorch log domain", "log_domain"),
+    "pot": _torch_peer("POT unrolled", "with_pot", "ot"),
 }

@@ -1,7 +1,9 @@
-"""Sinkhorn in PyTorch, differentiated by unrolling: by hand in the log domain, and through POT."""
+"""Sinkhorn in PyTorch, differentiated by unrolling: by kernel scaling, in the log domain, and through POT."""
 
+import functools
 import math
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import torch
@@ -9,6 +11,8 @@ from jaxtyping import Float
 
 Value = TypeVar("Value")
 Problems = Float[torch.Tensor, "*batch N M"]
+Column = Float[torch.Tensor, "*batch N 1"]
+Row = Float[torch.Tensor, "*batch 1 M"]
 _CHECK_EVERY = 5
 
 
@@ -20,6 +24,40 @@ def finished(value: Value) -> Value:
     if peer_device() == "cuda":
         torch.cuda.synchronize()
     return value
+
+
+def _scale(kernel: Problems, pixels: Row, iterations: int) -> tuple[Column, Row, Float[torch.Tensor, ""]]:
+    """Both scalings after some iterations, and the largest marginal error."""
+    prompt_mass, pixel_mass = 1 / kernel.shape[-2], 1 / kernel.shape[-1]
+    for _ in range(iterations):
+        prompts = prompt_mass / (kernel * pixels).sum(-1, keepdim=True)
+        pixels = pixel_mass / (kernel * prompts).sum(-2, keepdim=True)
+    with torch.no_grad():
+        error = (prompts * (kernel * pixels).sum(-1, keepdim=True) - prompt_mass).abs().sum(-2).max()
+    return prompts, pixels, error
+
+
+def kernel_scaling(
+    scores: Problems, epsilon: float, tolerance: float, max_iterations: int, scale: Callable[..., Any] = _scale
+) -> tuple[Problems, int]:
+    """The paper's Algorithm 1. Its kernel underflows for a small epsilon."""
+    kernel = ((scores - 1) / epsilon).exp()
+    pixels = torch.ones_like(kernel[..., :1, :])
+    for iterations in range(_CHECK_EVERY, max_iterations + _CHECK_EVERY, _CHECK_EVERY):  # noqa: B007
+        prompts, pixels, error = scale(kernel, pixels, _CHECK_EVERY)
+        if error < tolerance:
+            break
+    return prompts * kernel * pixels, iterations
+
+
+def compiled_scaling(scores: Problems, epsilon: float, tolerance: float, max_iterations: int) -> tuple[Problems, int]:
+    """The same, with the iterations between two checks as one graph of `torch.compile`."""
+    return kernel_scaling(scores, epsilon, tolerance, max_iterations, _compiled_scale())
+
+
+@functools.cache
+def _compiled_scale() -> Callable[..., Any]:
+    return torch.compile(_scale, dynamic=False)
 
 
 def log_domain(scores: Problems, epsilon: float, tolerance: float, max_iterations: int) -> tuple[Problems, int]:

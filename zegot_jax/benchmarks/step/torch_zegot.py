@@ -1,7 +1,7 @@
 """The peer: ZegOT as one would write it in PyTorch, on our weights.
 
 Hugging Face's CLIP with fused attention, no gradient through the image tower, text cut at the longest name, and an
-unrolled log-domain Sinkhorn.
+unrolled Sinkhorn by kernel scaling.
 """
 
 import math
@@ -13,7 +13,7 @@ import torch.nn.functional as functional
 from jaxtyping import Float, Int, UInt8
 from torch import Tensor
 
-from zegot_jax.benchmarks.sinkhorn.torch_solvers import log_domain
+from zegot_jax.benchmarks.sinkhorn.torch_solvers import kernel_scaling
 from zegot_jax.clip.model import Params
 from zegot_jax.clip.torch_model import to_torch
 from zegot_jax.data.classes import HIDDEN, ClassList
@@ -97,7 +97,7 @@ class TorchZegOT:
         text = joined @ self.params["head.alignment.kernel"] + self.params["head.alignment.bias"]
         scores = torch.einsum("blmd,bknd->blknm", patches, functional.normalize(text, dim=-1))
         deep = scores[:, -mpot.layers :]
-        matched = deep * log_domain(deep, mpot.epsilon, *self.budget)[0] * math.prod(deep.shape[-2:])
+        matched = deep * kernel_scaling(deep, mpot.epsilon, *self.budget)[0] * math.prod(deep.shape[-2:])
         fused = matched[:, -1] * (functional.logsigmoid(matched[:, :-1]).sum(1) / deep.shape[1]).exp()
         scale = self.settings.logit_scale or self.clip.logit_scale.exp() / fused.shape[2]
         aligned = scale * fused.sum(2).unflatten(-1, grid)
