@@ -123,7 +123,9 @@ def test_without_visual_prompts_no_gradient_enters_the_tower(stepper, clip):
     def reads_trained_weights(count):
         model = stepper.trainer.model
         model = dataclasses.replace(model, settings=dataclasses.replace(model.settings, visual_prompts=count))
-        total = jax.grad(lambda params: model.encode_images(clip.params, jax.numpy.asarray(PIXELS), params=params).patches.sum())
+        total = jax.grad(
+            lambda params: model.encode_images(clip.params, jax.numpy.asarray(PIXELS), params=params).patches.sum()
+        )
         return "dot_general" in jax.jit(total).lower(stepper.start.params).as_text()
 
     assert (reads_trained_weights(0), reads_trained_weights(2)) == (False, True)

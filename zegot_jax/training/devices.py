@@ -41,7 +41,9 @@ def share(tree: Any) -> Any:
 
 def replicate(tree: Any) -> Any:
     count = jax.local_device_count()
-    return jax.pmap(lambda copies: copies)(jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), tree))
+    return jax.pmap(lambda copies: copies, AXIS)(
+        jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), tree)
+    )
 
 
 def unreplicate(tree: Any) -> Any:
