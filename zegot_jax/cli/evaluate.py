@@ -1,9 +1,13 @@
 """`zegot evaluate`."""
 
 import argparse
+from typing import TYPE_CHECKING
 
 from zegot_jax.cli import options
 from zegot_jax.errors import ZegotError
+
+if TYPE_CHECKING:
+    from ml_collections import ConfigDict
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,11 +34,22 @@ def run(args: argparse.Namespace) -> None:
     from zegot_jax.runs import hosts
 
     if args.workdir:
-        job = Evaluation(args.config, options.run_changes(args), args.json, args.show_dir, args.opacity)
+        job = Evaluation(args.config, options.run_changes(args), args.json, args.show_dir, args.opacity, args.refine)
         result, file = job.of_run(args.workdir, args.batch_size)
     else:
         config = options.config_of(args)
-        segmenter = options.stock_segmenter(args, config, config.data.crop_size)
-        result, file = Evaluation(config, {}, args.json, args.show_dir, args.opacity).of_segmenter(segmenter)
+        segmenter = options.stock_segmenter(args, config, _stock_crop_size(args, config))
+        result, file = Evaluation(config, {}, args.json, args.show_dir, args.opacity, args.refine).of_segmenter(
+            segmenter
+        )
     if hosts.is_first():
         print(format_result(result) + (f"\n\nScores: {file}" if file else ""))
+
+
+def _stock_crop_size(args: argparse.Namespace, config: "ConfigDict") -> int | None:
+    """The published windows give way only to a crop size that a flag or the config has set."""
+    from zegot_jax.inference.stock import follows_protocol
+    from zegot_jax.runs.config import load_config
+
+    is_set = "data.crop_size" in args.overrides or config.data.crop_size != load_config("base").data.crop_size
+    return config.data.crop_size if is_set or not follows_protocol(args.clip, args.readout) else None

@@ -49,6 +49,13 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def bands(text: str) -> tuple[int, ...]:
+    numbers = [number.strip() for number in text.split(",")]
+    if len(numbers) not in (1, 3) or not all(number.isdecimal() and int(number) > 0 for number in numbers):
+        raise argparse.ArgumentTypeError(f"{text} is not one band or three, counted from 1, as in 3,2,1")
+    return tuple(map(int, numbers))
+
+
 def allow_overrides(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(overrides={})
     parser.epilog = "Change a setting with --config.KEY=VALUE. The keys are explained in configs/base.py."
@@ -87,8 +94,11 @@ def run_changes(args: argparse.Namespace) -> dict[str, str]:
 def add_model(parser: argparse.ArgumentParser) -> None:
     add_run(parser, required=False)
     parser.add_argument(
-        "--readout", choices=("plain", "maskclip", "clearclip"), help="untrained only (default: clearclip)"
+        "--readout",
+        choices=("plain", "maskclip", "clearclip", "sclip", "naclip", "scclip"),
+        help="untrained only (default: scclip, or naclip if the CLIP has neither 12 nor 24 blocks; plain for mini)",
     )
+    parser.add_argument("--refine", action="store_true", help="snap the masks to the photo's edges")
     parser.add_argument("--templates-file", type=path, metavar="FILE", help="untrained only: a sentence with {} a line")
     parser.add_argument("--batch-size", type=positive, help="windows on each device in one batch")
     parser.add_argument("--opacity", type=share, default=0.5, help="of the colours in an overlay (default: 0.5)")

@@ -1,6 +1,7 @@
 """`zegot predict`."""
 
 import argparse
+import logging
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,33 +10,51 @@ from zegot_jax.cli import options
 from zegot_jax.errors import ZegotError, bullet_list
 
 if TYPE_CHECKING:
+    from ml_collections import ConfigDict
+
     from zegot_jax.inference.segmenter import Segmenter
+
+_log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("inputs", type=options.path, nargs="+", metavar="IMAGE_OR_FOLDER")
     parser.add_argument("--output", type=options.path, required=True, metavar="DIR")
     names = parser.add_mutually_exclusive_group()
-    names.add_argument("--classes", metavar='"a, b"', help="any class names (default: the run's)")
-    names.add_argument("--classes-file", type=options.path, metavar="FILE", help="one name a line")
+    names.add_argument(
+        "--classes", metavar='"a, b|c"', help="any class names, with | between the wordings of one (default: the run's)"
+    )
+    names.add_argument(
+        "--classes-file",
+        type=options.path,
+        metavar="FILE",
+        help="a class on each line, with | ; or , between its wordings",
+    )
     parser.add_argument("--threshold", type=options.share, help="leave pixels below this probability unlabelled")
+    parser.add_argument(
+        "--bands", type=options.bands, metavar="3,2,1", help="a TIFF's red, green and blue bands, counted from 1"
+    )
     options.add_model(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     """Segment photos, writing a label map and an overlay for each."""
-    from zegot_jax.data.lists import read_list
     from zegot_jax.data.photos import read_photo
     from zegot_jax.figures.results import ResultWriter
+    from zegot_jax.inference.segmenter import pipeline_of
     from zegot_jax.progress import progress_bar
     from zegot_jax.threads import ordered_map
 
     options.check_model(args)
     photos = _find_photos(args.inputs, args.output)
-    classes = read_list(args.classes_file) if args.classes_file else None
-    if args.classes is not None:
-        classes = [name.strip() for name in args.classes.split(",")]
-    results = _segmenter(args).stream(photos, classes, threshold=args.threshold, return_errors=True)
+    names = _names(args)
+    segmenter = _segmenter(args)
+    record = pipeline_of(segmenter).record
+    bands = args.bands or (record.config.data.bands if record else _stock_config(args).data.bands)
+    classes = None if names is None else _classes(names, bool(args.classes_file), segmenter)
+    results = segmenter.stream(
+        photos, classes, threshold=args.threshold, refine=args.refine, bands=bands, return_errors=True
+    )
     writer = ResultWriter(args.output, args.opacity, keep=photos)
     places = [writer.reserve(stem, os.path.realpath(photo), photo.suffix) for photo, stem in photos.items()]
 
@@ -44,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
         if isinstance(result, ZegotError):
             return str(result)
         # Decoding again is cheap, and it keeps large photos out of the queues.
-        writer.write(place, read_photo(photo), result.labels, result.classes)
+        writer.write(place, read_photo(photo, bands), result.labels, result.classes)
         return None
 
     outcomes = ordered_map(write, zip(photos, places, results, strict=True), threads=min(4, os.cpu_count() or 1))
@@ -54,18 +73,44 @@ def run(args: argparse.Namespace) -> None:
         raise ZegotError(f"{len(failures)} of {len(photos)} photo(s) failed:{bullet_list(failures)}")
 
 
+def _names(args: argparse.Namespace) -> list[str] | None:
+    from zegot_jax.data.class_files import read_class_names
+
+    if args.classes_file:
+        return read_class_names(args.classes_file)
+    return None if args.classes is None else [name.strip() for name in args.classes.split(",")]
+
+
+def _classes(names: list[str], from_file: bool, segmenter: "Segmenter") -> Any:
+    from zegot_jax.inference import wordings
+    from zegot_jax.inference.segmenter import pipeline_of
+
+    pipeline = pipeline_of(segmenter)
+    separators = wordings.IN_A_FILE if from_file else wordings.IN_A_NAME
+    classes = wordings.parse_classes(names, separators, pipeline.record.classes if pipeline.record else None)
+    if pipeline.protocol and not pipeline.floor(classes):
+        _log.info('Every pixel gets one of these classes. Add the class "background" to set the surroundings apart.')
+    return classes
+
+
+def _stock_config(args: argparse.Namespace) -> "ConfigDict":
+    from zegot_jax.runs.config import load_config, overridden
+
+    return overridden(load_config("base"), args.overrides)
+
+
 def _segmenter(args: argparse.Namespace) -> "Segmenter":
     from zegot_jax.inference.segmenter import Segmenter
-    from zegot_jax.runs.config import load_config, overridden
 
     if args.workdir:
         return Segmenter.load(args.workdir, overrides=options.run_changes(args), batch_size=args.batch_size)
-    config = overridden(load_config("base"), args.overrides)
+    config = _stock_config(args)
     return options.stock_segmenter(args, config, config.data.crop_size if "data.crop_size" in args.overrides else None)
 
 
 def _find_photos(inputs: list[Path], output: Path) -> dict[Path, Path]:
     """Each photo, with its name below the output folder. Earlier results in that folder are not photos."""
+    from zegot_jax.data.image_files import READABLE_SUFFIXES
     from zegot_jax.data.photos import PHOTO_SUFFIXES, list_files
     from zegot_jax.figures.results import source_mark
 
@@ -80,6 +125,6 @@ def _find_photos(inputs: list[Path], output: Path) -> dict[Path, Path]:
         found = list_files(given, PHOTO_SUFFIXES)
         found = [path for path in found if not (path.resolve().is_relative_to(output) and source_mark(path))]
         if not found:
-            raise ZegotError(f"{given} holds no photos. They must end in one of {' '.join(PHOTO_SUFFIXES)}.")
+            raise ZegotError(f"{given} holds no photos. They must end in one of {' '.join(READABLE_SUFFIXES)}.")
         photos |= {path: path.relative_to(given).with_suffix("") for path in found}
     return photos

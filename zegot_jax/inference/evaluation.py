@@ -11,10 +11,13 @@ from PIL import Image
 
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.prepared import Example, PreparedData
-from zegot_jax.inference import metrics
+from zegot_jax.inference import metrics, stock
 from zegot_jax.inference.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
-from zegot_jax.inference.windows import window_stride
+from zegot_jax.inference.published import published_score
+from zegot_jax.inference.refinement import Refiner
+from zegot_jax.inference.windows import Scan
+from zegot_jax.inference.wordings import wordings_of
 from zegot_jax.progress import progress_bar
 from zegot_jax.runs import hosts
 from zegot_jax.runs.record import RunRecord
@@ -24,7 +27,7 @@ FORMAT_VERSION = 1
 
 
 def segment_examples(
-    pipeline: Pipeline, data: PreparedData, split: str, indices: range
+    pipeline: Pipeline, data: PreparedData, split: str, indices: range, refine: bool = False
 ) -> Iterator[tuple[Example, Segmentation]]:
     waiting: collections.deque[Example] = collections.deque()
 
@@ -33,7 +36,9 @@ def segment_examples(
             waiting.append(example)
             yield example.photo
 
-    results: Any = pipeline.stream(photos(), data.classes)
+    results: Any = pipeline.stream(
+        photos(), _asked_classes(pipeline, data), refine=refine, scan=pipeline.scan(data.name)
+    )
     for result in results:
         yield waiting.popleft(), result
 
@@ -44,6 +49,8 @@ def evaluate(
     split: str,
     on_result: Callable[[Example, Segmentation], None] | None = None,
     limit: int | None = None,
+    *,
+    refine: bool = False,
 ) -> dict[str, Any]:
     """Each host takes every n-th photo and the counts are added, so each photo counts once.
 
@@ -58,22 +65,28 @@ def evaluate(
         return metrics.confusion_matrix(pair[0].labels, pair[1].labels, count)
 
     def own_share() -> np.ndarray:
-        tallies = ordered_map(tally, segment_examples(pipeline, data, split, indices), threads=2)
+        tallies = ordered_map(tally, segment_examples(pipeline, data, split, indices, refine), threads=2)
         bar = progress_bar("Evaluating", len(indices), "photo", tallies, disable=not hosts.is_first())
         return sum(bar, np.zeros((count, count), np.int64))
 
     confusion = np.sum(hosts.gather(hosts.on_every_host(own_share)), axis=0)
+    published = published_score(pipeline, data, split, photos, refine)
     return {
         "format_version": FORMAT_VERSION,
         **metrics.summarise(confusion, _scored_classes(data, pipeline.record)),
         "split": split,
         "images": photos,
-        "protocol": _protocol(pipeline, data, split),
+        "protocol": _protocol(pipeline, data, split, refine),
+        **({"published": published} if published else {}),
     }
 
 
 def is_transfer(data: PreparedData, record: RunRecord) -> bool:
     return data.name != record.config.data.name or data.classes.names != record.classes.names
+
+
+def _asked_classes(pipeline: Pipeline, data: PreparedData) -> ClassList:
+    return stock.classes_of_data(data.name, data.classes) if pipeline.protocol else data.classes
 
 
 def _scored_classes(data: PreparedData, record: RunRecord | None) -> ClassList:
@@ -88,7 +101,7 @@ def _scored_classes(data: PreparedData, record: RunRecord | None) -> ClassList:
     return dataclasses.replace(data.classes, unseen=unseen)
 
 
-def _protocol(pipeline: Pipeline, data: PreparedData, split: str) -> str:
+def _protocol(pipeline: Pipeline, data: PreparedData, split: str, refine: bool) -> str:
     predictor, crop, record = pipeline.predictor, pipeline.crop_size, pipeline.record
     settings = predictor.model.settings
     background = "background is a class" if data.classes.find("background") is not None else "void pixels ignored"
@@ -97,6 +110,8 @@ def _protocol(pipeline: Pipeline, data: PreparedData, split: str) -> str:
     ]
     if record is None:
         parts.append(f"no training, {settings.readout} read-out")
+        if pipeline.protocol:
+            parts.append(_describe_text(pipeline, _asked_classes(pipeline, data)))
     else:
         parts.append(f"{record.config.training.setting} training on {record.config.data.name}")
         if is_transfer(data, record):
@@ -106,5 +121,18 @@ def _protocol(pipeline: Pipeline, data: PreparedData, split: str) -> str:
         if pipeline.seen_penalty:
             parts.append(f"{pipeline.seen_penalty:g} off the seen classes' sigmoid scores")
     parts.append(f"CLIP {predictor.model.clip.source} in {predictor.model.clip.precision}")
-    parts.append(f"short side and windows of {crop} px, stride {window_stride(crop)}, one scale, no flip")
+    scan = pipeline.scan(data.name)
+    sizes = (
+        "and" if scan == Scan.of_crop(crop) else f"{scan.short_side} px, long side at most {scan.longest_side:,} px,"
+    )
+    parts.append(f"short side {sizes} windows of {crop} px, stride {scan.stride}, one scale, no flip")
+    if refine:
+        parts.append(f"refined by PAMR with dilations {', '.join(map(str, Refiner(scan.short_side).dilations))}")
     return "; ".join(parts) + "."
+
+
+def _describe_text(pipeline: Pipeline, classes: ClassList) -> str:
+    settings, floor = pipeline.predictor.model.settings, pipeline.floor(classes)
+    count = sum(map(len, wordings_of(classes)))
+    text = f"{count} wordings in {len(settings.templates)} templates, softmax at scale {settings.logit_scale:g}"
+    return text + (f", background where no wording reaches {floor.probability:g}" if floor else "")

@@ -2,16 +2,19 @@
 
 import dataclasses
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import scipy.special
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt8
 from PIL import Image
 
 from zegot_jax.data.photos import Photo, read_photo
 from zegot_jax.errors import ZegotError
-from zegot_jax.inference.windows import Layout, joined_tiles
+from zegot_jax.inference.refinement import MAX_CLASSES, Refiner
+from zegot_jax.inference.scoring import Scorer, best_in
+from zegot_jax.inference.tiles import joined_tiles, resized_tiles
+from zegot_jax.inference.windows import Layout
 
 UNLABELLED = -1
 _NOTEBOOK_SIDE = 1200
@@ -26,13 +29,14 @@ class Segmentation:
     probabilities: Float[np.ndarray, "H W K"] | None = None
     # As it was given, so that a list of results for files holds no pixels.
     _photo: Photo | None = dataclasses.field(default=None, repr=False, compare=False)
+    _bands: Sequence[int] = dataclasses.field(default=(), repr=False, compare=False)
 
     def overlay(self, photo: Photo | None = None, *, opacity: float = 0.5) -> Image.Image:
         """The photo under its classes' colours, with a legend. Give `photo` if the segmented file has moved."""
         from zegot_jax.figures.overlay import draw_overlay  # matplotlib is slow to import
 
         photo = self._photo if photo is None else photo
-        image = None if photo is None else read_photo(photo)
+        image = None if photo is None else read_photo(photo, self._bands)
         if image is None or image.size != self.labels.shape[::-1]:
             raise ZegotError(f"Give overlay() the photo that was segmented, which is {self.labels.shape[::-1]} pixels.")
         if not 0 <= opacity <= 1:
@@ -49,36 +53,91 @@ class Segmentation:
         return encoded.getvalue()
 
 
+class Source(NamedTuple):
+    """What labelling needs to know of a photo."""
+
+    photo: Photo
+    layout: Layout
+    bands: Sequence[int] = ()
+    guide: UInt8[np.ndarray, "h w 3"] | None = None  # for refinement
+
+
+class _Labelled(NamedTuple):
+    """A tile's result, with the classes in the scorer's order."""
+
+    place: tuple[slice, slice]
+    labels: Int[np.ndarray, "h w"]
+    probabilities: Float[np.ndarray, "K h w"] | None = None
+
+
+Branches = Sequence[Float[np.ndarray, "windows _g _g channels"]]
+
+
 @dataclasses.dataclass(frozen=True)
 class Labeller:
     names: Sequence[str]  # in the caller's order
-    order: Int[np.ndarray, " K"]  # for each of the network's channels, its place in `names`
-    penalty: Float[np.ndarray, " K"] | None  # taken off each channel's sigmoid score
-    threshold: float | None
-    keep_probabilities: bool
+    scorer: Scorer
+    threshold: float | None = None
+    keep_probabilities: bool = False
+    refiner: Refiner | None = None
 
-    def __call__(
-        self, photo: Photo, layout: Layout, branches: Sequence[Float[np.ndarray, "windows _g _g K"]]
-    ) -> Segmentation:
-        shape = (layout.rows.original, layout.columns.original)
-        labels = np.empty(shape, np.int32)
-        kept = np.empty((*shape, len(self.names)), np.float32) if self.keep_probabilities else None
-        for place, scores in joined_tiles(layout, branches):
-            if self.penalty is not None:
-                scores = scipy.special.expit(scores) - self.penalty
-            labels[place] = self.order[scores.argmax(-1)]
-            if kept is None and self.threshold is None:
-                continue
-            probabilities = self._probabilities(scores)
-            if self.threshold is not None:
-                labels[place][probabilities.max(-1) < self.threshold] = UNLABELLED
-            if kept is not None:
-                kept[place] = probabilities[..., np.argsort(self.order)]
-        return Segmentation(labels, list(self.names), kept, photo)
+    def __call__(self, source: Source, branches: Branches) -> Segmentation:
+        layout, places = source.layout, self.scorer.places
+        labels = np.empty(layout.shape, np.int32)
+        kept = np.empty((*layout.shape, len(self.names)), np.float32) if self.keep_probabilities else None
+        if self.refiner and source.guide is not None:
+            tiles = self._refined(layout, branches, self.refiner, source.guide)
+        else:
+            tiles = self._unrefined(layout, branches)
+        for place, best, probabilities in tiles:
+            labels[place] = places[best]
+            if probabilities is not None and self.threshold is not None:
+                labels[place][probabilities.max(0) < self.threshold] = UNLABELLED
+            if probabilities is not None and kept is not None:
+                kept[place] = np.moveaxis(probabilities[np.argsort(places)], 0, -1)
+        return Segmentation(labels, list(self.names), kept, source.photo, source.bands)
 
-    def _probabilities(self, scores: Float[np.ndarray, "h w K"]) -> Float[np.ndarray, "h w K"]:
-        if self.penalty is None:
-            return scipy.special.softmax(scores, axis=-1)
-        # Adding the penalty back to every class keeps the ranking and makes the scores positive.
-        lifted = np.maximum(scores + self.penalty.max(), np.finfo(np.float32).tiny)
-        return lifted / lifted.sum(-1, keepdims=True)
+    @property
+    def _needs_probabilities(self) -> bool:
+        return self.keep_probabilities or self.threshold is not None
+
+    def _unrefined(self, layout: Layout, branches: Branches) -> Iterator[_Labelled]:
+        for tile in joined_tiles(layout, branches):
+            if self._needs_probabilities:
+                logits = self.scorer.logits(tile)
+                yield _Labelled(tile.place, self.scorer.labels_of(logits), self.scorer.probabilities_of(logits))
+            else:
+                yield _Labelled(tile.place, self.scorer.labels(tile))
+
+    def _refined(
+        self, layout: Layout, branches: Branches, refiner: Refiner, guide: UInt8[np.ndarray, "h w 3"]
+    ) -> Iterator[_Labelled]:
+        small = layout.resized(*guide.shape[:2])
+        chosen = self._classes_to_refine(small, branches)
+        coarse = np.empty((len(chosen), *small.shape), np.float32)
+        for tile in joined_tiles(small, branches):
+            coarse[:, *tile.place] = self.scorer.probabilities_of(self.scorer.logits(tile))[chosen]
+        for tile in resized_tiles(np.moveaxis(refiner(coarse, guide), 0, -1), layout.shape):
+            labels = chosen[best_in(tile, np.arange(len(chosen)))[1]]
+            probabilities = self._of_all_classes(tile.scores(), chosen) if self._needs_probabilities else None
+            yield _Labelled(tile.place, labels, probabilities)
+
+    def _classes_to_refine(self, layout: Layout, branches: Branches) -> Int[np.ndarray, " chosen"]:
+        """All of a short list. Of a long one, those that win the most pixels."""
+        count = len(self.names)
+        if count <= MAX_CLASSES:
+            return np.arange(count)
+        areas = np.zeros(count, int)
+        for tile in joined_tiles(layout, branches):
+            areas += np.bincount(self.scorer.labels(tile).ravel(), minlength=count)
+        largest = np.argsort(-areas, kind="stable")[:MAX_CLASSES]
+        return np.sort(largest[areas[largest] > 0])
+
+    def _of_all_classes(
+        self, refined: Float[np.ndarray, "chosen h w"], chosen: Int[np.ndarray, " chosen"]
+    ) -> Float[np.ndarray, "K h w"]:
+        """The classes that were not refined share what is left evenly."""
+        everything = np.empty((len(self.names), *refined.shape[1:]), np.float32)
+        everything[:] = np.maximum(1 - refined.sum(0), 0) / max(1, len(self.names) - len(chosen))
+        everything[chosen] = refined
+        return everything

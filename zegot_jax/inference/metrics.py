@@ -59,6 +59,15 @@ def format_result(result: Mapping[str, Any]) -> str:
     lines += ["", f"Protocol: {result['protocol']}", ""]
     for key, label in HEADLINES.items():
         lines.append(f"{label:<{width}}  {_percent(result[key]):>6}")
+    if published := result.get("published"):
+        lines += [
+            "",
+            f"{'':<{width}}   yours  other authors'",
+            f"{'mIoU':<{width}}  {_percent(result['miou']):>6}  {published['miou']:>14.1f}",
+            f"Theirs is the published score of {published['of']}. It was not measured with this code.",
+        ]
+        if published["differences"]:
+            lines.append(f"Expect a gap, because yours used {' and '.join(published['differences'])}.")
     if gain := result.get("gain"):
         lines += ["", f"What training bought, on {gain['images']:,} photos:", f"{'':<{width}}  untrained  trained"]
         for key, label in HEADLINES.items():

@@ -9,7 +9,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, ArrayLike, Float, Shaped
 
 DILATIONS = (8, 16)  # usual at a short side of 336; smaller ones suit smaller photos
 ITERATIONS = 10
@@ -38,11 +38,18 @@ def pixel_affinities(photo: Shaped[Array, "H W C"], dilations: tuple[int, ...] =
 
 
 def refine(
-    scores: Float[Array, "K H W"], affinities: Affinities, iterations: int = ITERATIONS
+    scores: Float[Array, "K H W"],
+    affinities: Affinities,
+    iterations: int = ITERATIONS,
+    size: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> Float[Array, "K H W"]:
-    """Replaces each score by its neighbours' weighted mean, `iterations` times."""
+    """Replaces each score by its neighbours' weighted mean, `iterations` times.
+
+    With `size`, only that many rows and columns count. The photo must have been padded by repeating its edges.
+    """
 
     def step(_: int, plane: Float[Array, "H W"]) -> Float[Array, "H W"]:
+        plane = plane if size is None else _edges_repeated(plane, size)
         pairs = zip(affinities.weights, _neighbours(plane, affinities.dilations), strict=True)
         return _total([weight * neighbour for weight, neighbour in pairs])
 
@@ -53,6 +60,13 @@ def refine(
     return jax.lax.platform_dependent(
         scores.astype(jnp.float32), cpu=functools.partial(jax.lax.map, refine_class), default=jax.vmap(refine_class)
     )
+
+
+def _edges_repeated(plane: Float[Array, "H W"], size: tuple[ArrayLike, ArrayLike]) -> Float[Array, "H W"]:
+    for axis, length in enumerate(size):
+        edge = jax.lax.dynamic_slice_in_dim(plane, jnp.asarray(length) - 1, 1, axis)
+        plane = jnp.where(jax.lax.broadcasted_iota(jnp.int32, plane.shape, axis) < length, plane, edge)
+    return plane
 
 
 def _neighbours(plane: Float[Array, "H W"], dilations: tuple[int, ...]) -> list[Float[Array, "H W"]]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.data.classes import ClassList
+from zegot_jax.inference.wordings import wordings_of
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import ZegOT
 
@@ -24,16 +25,27 @@ class Weights(NamedTuple):
     clip: Params
     trained: Params
     text: Float[Array, "K N D"]
+    leads: Int[np.ndarray | Array, " further"] | None = None  # see Vocabulary
 
 
 @dataclasses.dataclass(frozen=True)
 class Vocabulary:
-    """A class list made ready for the network, whose channels do not depend on the order of the names."""
+    """A class list made ready for the network, whose channels do not depend on the order of the names.
 
-    order: Int[np.ndarray, " K"]  # for each channel, its place in the caller's list
+    There is a channel for each wording. A class's further wordings come last.
+    """
+
+    order: Int[np.ndarray, " K"]  # for each channel, its class's place in the caller's list
     text: Float[Array, "K N D"]
     decode: bool
     trained_on: Shaped[np.ndarray, " K"]  # for each channel, whether training knew the class
+    leads: Int[np.ndarray, " further"] | None = None  # for each further wording, a leading channel of its class
+
+
+class _Channel(NamedTuple):
+    text: str
+    trained_place: int  # -1 if training did not know this wording
+    place: int  # of its class in the caller's list
 
 
 def image_tower_of(clip: Clip) -> Params:
@@ -43,7 +55,17 @@ def image_tower_of(clip: Clip) -> Params:
 def branch_logits(model: ZegOT, decode: bool, weights: Weights, pixels: Shaped[Array, "B H W 3"]) -> list[Array]:
     """The weighted branches, `[B, h, w, K]` each, before upsampling."""
     features = model.encode_images(weights.clip, pixels, decode, weights.trained)
-    outputs = model.segment(weights.trained["head"], features, weights.text, decode)
+    segment = functools.partial(model.segment, weights.trained["head"], features)
+    if weights.leads is None:
+        outputs = segment(weights.text, decode)
+    else:
+        # Further wordings stay out of the centring, so that they leave the other channels' logits as they are.
+        leading = len(weights.text) - len(weights.leads)
+        tied = decode and model.settings.decoder == "fpn"
+        outputs = segment(weights.text, decode and not tied, jnp.arange(len(weights.text)) < leading)
+        if tied:  # this decoder knows only the trained wordings, so a further one takes its class's logits
+            decoded: Any = segment(weights.text[:leading], decode).decoded
+            outputs = outputs._replace(decoded=jnp.concatenate([decoded, decoded[:, weights.leads]], axis=1))
     return [jnp.moveaxis(branch, 1, -1) for branch in model.weighted_branches(outputs)]
 
 
@@ -68,21 +90,24 @@ class Predictor:
 
     def _vocabulary(self, classes: ClassList) -> Vocabulary:
         trained, settings = self._trained, self.model.settings
-        places = [_place_in(trained, *entry) for entry in zip(classes.names, classes.texts, strict=True)]
-        texts = [
-            trained.texts[at] if trained and at >= 0 else own for at, own in zip(places, classes.texts, strict=True)
-        ]
-        same_classes = trained is not None and sorted(places) == list(range(len(trained)))
-        order = np.argsort(places if same_classes else texts, kind="stable")
+        leading, further = _channels(classes, trained)
+        trained_places = sorted(channel.trained_place for channel in leading)
+        same_classes = trained is not None and trained_places == list(range(len(trained)))
+        leading.sort(key=lambda channel: channel.trained_place if same_classes else channel.text)
+        lead_of = {channel.place: index for index, channel in enumerate(leading)}
+        channels = leading + sorted(further, key=lambda channel: channel.text)
         if settings.decoder == "fpn" and not same_classes:
             _log.warning(
                 "The decoder is tied to the classes it was trained on, so for this class list the prediction is the "
                 'MPOT branch alone. Training with model.decoder="shared" gives a decoder for any list.'
             )
-        prepared = prompts.prepare_classes(self.model.clip, settings, [texts[index] for index in order])
-        text = self._embed(self.model.clip.params, self.params, prepared)[: len(classes)]
+        prepared = prompts.prepare_classes(self.model.clip, settings, [channel.text for channel in channels])
+        text = self._embed(self.model.clip.params, self.params, prepared)[: len(channels)]
         decode = settings.decoder in ("shared", "attention") or (settings.decoder == "fpn" and same_classes)
-        return Vocabulary(order, text, decode, np.array(places)[order] >= 0)
+        order = np.array([channel.place for channel in channels])
+        leads = np.array([lead_of[channel.place] for channel in channels])
+        trained_on = np.array([leading[lead].trained_place >= 0 for lead in leads])
+        return Vocabulary(order, text, decode, trained_on, leads[len(leading) :] if further else None)
 
     def network(self, vocabulary: Vocabulary) -> Callable[[np.ndarray], Sequence[Array]]:
         """A function of a batch of windows that the devices share equally. It returns without waiting."""
@@ -94,13 +119,28 @@ class Predictor:
                     function, mesh=self._mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
                 )
             )
-        small = jax.device_put((self.params, vocabulary.text), self._everywhere)
+        small = jax.device_put((self.params, vocabulary.text, vocabulary.leads), self._everywhere)
         network, weights = self._networks[vocabulary.decode], Weights(self._placed_tower, *small)
         by_window = NamedSharding(self._mesh, PartitionSpec("windows"))
         return lambda windows: network(weights, jax.device_put(windows, by_window))
 
 
-def _place_in(trained: ClassList | None, name: str, text: str) -> int:
-    """A class's index among the trained ones, going by its name or its wording; -1 if it is new."""
-    found = [trained.find(key) for key in (name, text)] if trained else []
+def _channels(classes: ClassList, trained: ClassList | None) -> tuple[list[_Channel], list[_Channel]]:
+    """The leading wordings and the further ones. Those that training knew lead a class, or else its first does."""
+    leading, further = [], []
+    for place, (name, wordings) in enumerate(zip(classes.names, wordings_of(classes), strict=True)):
+        own = []
+        for wording in wordings:
+            at = _place_in(trained, [name, wording] if len(wordings) == 1 else [wording])
+            own.append(_Channel(trained.texts[at] if trained and at >= 0 else wording, at, place))
+        own = list(dict.fromkeys(own))
+        leads = [channel for channel in own if channel.trained_place >= 0] or own[:1]
+        leading += leads
+        further += [channel for channel in own if channel not in leads]
+    return leading, further
+
+
+def _place_in(trained: ClassList | None, keys: Sequence[str]) -> int:
+    """The index of the first trained class that has one of these as its name or its text; -1 if there is none."""
+    found = [trained.find(key) for key in keys] if trained else []
     return next((index for index in found if index is not None), -1)

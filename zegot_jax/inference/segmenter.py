@@ -1,6 +1,8 @@
 """`Segmenter`: photos and class names in, label maps out."""
 
 import functools
+import logging
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -9,24 +11,26 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 from PIL import Image
 
-from zegot_jax.clip.image import READOUTS
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.placement import placed
-from zegot_jax.clip.sources import MINI
+from zegot_jax.clip.readouts import READOUTS
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.photos import PHOTO_SUFFIXES, Photo, list_files
 from zegot_jax.errors import ZegotError, require_choice
+from zegot_jax.inference import stock
+from zegot_jax.inference.background import Floor, with_ready_background
 from zegot_jax.inference.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.predictor import Predictor, Weights, branch_logits, image_tower_of
-from zegot_jax.model.settings import ModelSettings
+from zegot_jax.inference.wordings import ClassEntry, parse_classes
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.restore import load_run
 
 __all__ = ["Segmentation", "Segmenter", "pipeline_of"]
+_log = logging.getLogger(__name__)
 
 
 class Segmenter:
@@ -70,30 +74,22 @@ class Segmenter:
 
         Args:
             source: A hub name, a folder, a weights file, or `mini`.
-            readout: `plain`, `maskclip` or `clearclip`. The default is `clearclip`, the best in published results;
-                for `mini` it is `plain`, which that model was trained for.
+            readout: `scclip`, `naclip` or `sclip`, which follow their published protocol, or `clearclip`, `maskclip` or
+                `plain`. The default is the best in published results that the CLIP's depth allows; for `mini` it is
+                `plain`, which that model was trained for.
             templates: Sentences with `{}` for the class name. Their embeddings are averaged.
-            crop_size: The window's side. The default is about 512, or CLIP's own size if that is below 224.
+            crop_size: The side of a window, and the short side that a photo is scaled to. The default is the published
+                protocol's; for the other read-outs it is about 512, or CLIP's own size if that is below 224.
             precision: `float32`, `bfloat16`, or `auto` for bfloat16 on accelerators.
             batch_size: Windows on each device in one batch.
         """
-        readout = readout or ("plain" if source == MINI else "clearclip")
-        require_choice("The read-out", readout, READOUTS)
+        if readout:
+            require_choice("The read-out", readout, READOUTS)  # before a download
         clip = placed(load_clip(source, precision))
-        if crop_size is None:
-            native = clip.config.vision_config.image_size
-            crop_size = native if native < 224 else round(512 / clip.patch_size) * clip.patch_size
-        settings = ModelSettings(
-            prompts="ensemble",
-            templates=(templates,) if isinstance(templates, str) else tuple(templates),
-            alignment="none",
-            readout=readout,
-            all_layer_scores=False,
-            matching="none",
-            logit_scale=float(np.exp(clip.params["logit_scale"])),
-            decoder="none",
-        )
-        return cls(Pipeline(Predictor(ZegOT(clip, settings), {"head": {}}, None), crop_size, batch_size))
+        templates = [templates] if isinstance(templates, str) else templates
+        settings, crop_size, protocol = stock.recipe(clip, readout, templates, crop_size)
+        predictor = Predictor(ZegOT(clip, settings), {"head": {}}, None)
+        return cls(Pipeline(predictor, crop_size, batch_size, protocol=protocol))
 
     @property
     def classes(self) -> list[str]:
@@ -107,62 +103,88 @@ class Segmenter:
     def predict(
         self,
         images: Iterable[Photo] | Photo,
-        classes: Sequence[str] | None = None,
+        classes: Sequence[ClassEntry] | None = None,
         *,
         probabilities: bool = False,
         threshold: float | None = None,
+        refine: bool = False,
+        bands: Sequence[int] | None = None,
     ) -> list[Segmentation]:
         """Segments photos of any sizes.
 
         Args:
             images: Paths of files or folders, PIL images, or uint8 arrays.
-            classes: Any class names. The default is the run's own.
+            classes: Any class names. The default is the run's own. A class may have several wordings, as a list or as
+                `"tv|monitor"`. For a stock CLIP, `"background"` stands for what usually lies behind objects.
             probabilities: Whether to keep each pixel's probability of each class.
             threshold: A pixel whose best class is less probable than this gets the label -1.
+            refine: Whether to snap the masks to the photo's edges.
+            bands: The red, green and blue bands of TIFF files, counted from 1. The default is the run's `data.bands`.
         """
-        return list(self.stream(images, classes, probabilities=probabilities, threshold=threshold))  # type: ignore[arg-type]
+        results = self.stream(
+            images, classes, probabilities=probabilities, threshold=threshold, refine=refine, bands=bands
+        )
+        return list(results)  # type: ignore[arg-type]
 
     def stream(
         self,
         images: Iterable[Photo] | Photo,
-        classes: Sequence[str] | None = None,
+        classes: Sequence[ClassEntry] | None = None,
         *,
         probabilities: bool = False,
         threshold: float | None = None,
+        refine: bool = False,
+        bands: Sequence[int] | None = None,
         return_errors: bool = False,
     ) -> Iterator[Segmentation | ZegotError]:
         """`predict` as an iterator, in constant memory. With `return_errors`, a bad photo yields its error."""
         if threshold is not None and not 0 <= threshold <= 1:
             raise ZegotError(f"The threshold is {threshold}. It is a probability, between 0 and 1.")
+        class_list, record = self._class_list(classes), self._pipeline.record
+        if threshold is not None and len(class_list) == 1:
+            _log.warning(
+                "The threshold has no effect: the probability of a single class is always 1. Add the classes that it "
+                'should be told from, as in "%s, background".',
+                class_list.names[0],
+            )
+        if bands is None:
+            bands = record.config.data.bands if record else ()
         return self._pipeline.stream(
             _each_photo(images),
-            self._class_list(classes),
+            class_list,
             probabilities=probabilities,
             threshold=threshold,
+            refine=refine,
+            bands=tuple(bands),
             return_errors=return_errors,
         )
 
-    def logits_fn(self, classes: Sequence[str] | None = None) -> Callable[[Any], Float[Array, "*batch H W K"]]:
+    def logits_fn(self, classes: Sequence[ClassEntry] | None = None) -> Callable[[Any], Float[Array, "*batch H W K"]]:
         """A pure function from RGB pixels `[..., H, W, 3]` in 0..255 to logits `[..., H, W, K]`, with no windows.
 
         It works under `jit`, `vmap` and `grad`. It is also a pytree of its weights: pass it to a jitted function as an
         argument, and they are not compiled in as constants. H and W must be multiples of CLIP's patch size.
         """
-        predictor = self._pipeline.predictor
-        vocabulary = predictor.vocabulary(self._class_list(classes))
-        weights = Weights(image_tower_of(predictor.model.clip), predictor.params, vocabulary.text)
+        predictor, class_list = self._pipeline.predictor, self._class_list(classes)
+        vocabulary = predictor.vocabulary(class_list)
+        weights = Weights(image_tower_of(predictor.model.clip), predictor.params, vocabulary.text, vocabulary.leads)
         weights = jax.device_put(jax.device_get(weights))  # tied to no device, so that the caller's pixels decide
-        function = functools.partial(_full_logits, predictor.model, vocabulary.decode, np.argsort(vocabulary.order))
+        by_class = functools.partial(_class_logits, vocabulary.order, self._pipeline.floor(class_list))
+        function = functools.partial(_full_logits, predictor.model, vocabulary.decode, by_class)
         return jax.tree_util.Partial(function, weights)
 
-    def _class_list(self, classes: Sequence[str] | ClassList | None) -> ClassList:
+    def _class_list(self, classes: Sequence[ClassEntry] | ClassList | None) -> ClassList:
         if isinstance(classes, str):
             raise ZegotError(f"classes is the single string {classes!r}. Give a list of names.")
-        if classes is not None:
-            return classes if isinstance(classes, ClassList) else ClassList.of(classes)
-        if self._pipeline.record is None:
-            raise ZegotError('A stock CLIP has no classes of its own. Give their names, as in --classes "cat, dog".')
-        return self._pipeline.record.classes
+        own = self._pipeline.record.classes if self._pipeline.record else None
+        if classes is None:
+            if own is None:
+                raise ZegotError(
+                    'A stock CLIP has no classes of its own. Give their names, as in --classes "cat, dog".'
+                )
+            return own
+        given = classes if isinstance(classes, ClassList) else parse_classes(classes, known=own)
+        return with_ready_background(given) if self._pipeline.protocol else given
 
 
 def pipeline_of(segmenter: Segmenter) -> Pipeline:
@@ -171,7 +193,7 @@ def pipeline_of(segmenter: Segmenter) -> Pipeline:
 
 
 def _full_logits(
-    model: ZegOT, decode: bool, channels: np.ndarray, weights: Weights, pixels: Shaped[Any, "..."]
+    model: ZegOT, decode: bool, by_class: Callable[[Array], Array], weights: Weights, pixels: Shaped[Any, "..."]
 ) -> Float[Array, "*batch H W K"]:
     patch = model.clip.patch_size
     if pixels.ndim < 3 or pixels.shape[-1] != 3 or pixels.shape[-2] % patch or pixels.shape[-3] % patch:
@@ -179,10 +201,23 @@ def _full_logits(
             f"pixels has shape {pixels.shape}. It must be [..., H, W, 3], with H and W multiples of {patch}."
         )
     batch = jnp.asarray(pixels).reshape(-1, *pixels.shape[-3:])
-    shape = (*batch.shape[:3], len(channels))
+    shape = (*batch.shape[:3], len(weights.text))
     branches = branch_logits(model, decode, weights, batch)
-    logits = sum(jax.image.resize(branch[..., channels], shape, "bilinear", antialias=False) for branch in branches)
-    return jnp.reshape(logits, (*pixels.shape[:-1], -1))
+    logits = sum(jax.image.resize(branch, shape, "bilinear", antialias=False) for branch in branches)
+    return by_class(jnp.reshape(logits, (*pixels.shape[:-1], -1)))
+
+
+def _class_logits(
+    order: Int[np.ndarray, " channels"], floor: Floor | None, wordings: Float[Array, "*pixels channels"]
+) -> Float[Array, "*pixels K"]:
+    """`Scorer.logits` in JAX, with the classes in the caller's order."""
+    firsts = np.unique(order, return_index=True)[1]
+    logits = wordings[..., firsts]
+    if len(others := np.setdiff1d(np.arange(len(order)), firsts)):
+        logits = logits.at[..., order[others]].max(wordings[..., others])
+    if floor:
+        logits = logits.at[..., floor.place].max(jax.nn.logsumexp(wordings, axis=-1) + math.log(floor.probability))
+    return logits
 
 
 def _each_photo(images: Iterable[Photo] | Photo) -> Iterator[Photo]:

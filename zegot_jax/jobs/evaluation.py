@@ -35,6 +35,7 @@ def evaluate(
     overrides: Mapping[str, Any] | None = None,
     output: PathLike | None = None,
     show_dir: PathLike | None = None,
+    refine: bool = False,
 ) -> dict[str, Any]:
     """Scores a run, an export or a `Segmenter`. Returns what `eval.json` holds.
 
@@ -44,9 +45,10 @@ def evaluate(
         overrides: Config keys to change, such as `{"data.root": "VOC2012"}`.
         output: A JSON file for the result. The run folder is then left alone.
         show_dir: A folder for each prediction and its overlay.
+        refine: Whether to snap the masks to the photos' edges. A run's result then goes to `eval_refined.json`.
     """
     output, show_dir = (None if path is None else Path(path).expanduser() for path in (output, show_dir))
-    job = Evaluation(config, overrides or {}, output, show_dir)
+    job = Evaluation(config, overrides or {}, output, show_dir, refine=refine)
     if isinstance(workdir, Segmenter):
         return job.of_segmenter(workdir).result
     return job.of_run(Path(workdir).expanduser()).result
@@ -64,6 +66,7 @@ class Evaluation:
     output: Path | None
     show_dir: Path | None
     opacity: float = 0.5
+    refine: bool = False
 
     @guarded_logging()
     def of_segmenter(self, segmenter: Segmenter) -> Scored:
@@ -90,7 +93,7 @@ class Evaluation:
             run = hosts.on_every_host(lambda: load_run(workdir, self.overrides))
             result = self._score(Pipeline.of_run(run, batch_size), data, split) | {"step": run.step}
             result |= hosts.on_first_host(lambda: _gain_found_by_training(workdir, result))
-            return _stored(result, self.output or workdir / _result_name(data, split, record))
+            return _stored(result, self.output or workdir / _result_name(data, split, record, self.refine))
 
     def _merged_config(self, record: RunRecord | None) -> ConfigDict:
         if self.config is None:
@@ -114,7 +117,7 @@ class Evaluation:
                 place = writer.reserve(Path(example.id), f"{data.name}/{split}/{example.id}")
                 writer.write(place, example.photo, segmentation.labels, segmentation.classes)
 
-        return evaluation.evaluate(pipeline, data, split, show)
+        return evaluation.evaluate(pipeline, data, split, show, refine=self.refine)
 
 
 def _with_data_of(other: ConfigDict, own: ConfigDict) -> ConfigDict:
@@ -125,12 +128,14 @@ def _with_data_of(other: ConfigDict, own: ConfigDict) -> ConfigDict:
     return overridden(own, {f"data.{key}": value for key, value in data.items() if key not in kept})
 
 
-def _result_name(data: PreparedData, split: str, record: RunRecord) -> str:
+def _result_name(data: PreparedData, split: str, record: RunRecord, refine: bool) -> str:
     parts = ["eval"]
     if evaluation.is_transfer(data, record):
         parts.append(data.name)
     if split != record.config.data.eval_split:
         parts.append(split)
+    if refine:
+        parts.append("refined")
     return f"{'_'.join(parts)}.json"
 
 

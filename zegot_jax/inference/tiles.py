@@ -1,0 +1,107 @@
+"""Scores at a photo's own size, a tile at a time, from the coarse grids that the network gives.
+
+Upsampling a window, averaging the overlaps and resizing to the photo are all linear, and act on rows and columns
+separately. So they fold into one sparse matrix for each axis, and no full-size array of scores is ever made.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float, Int
+
+from zegot_jax.inference.windows import Axis, Layout
+from zegot_jax.model.resampling import bilinear_matrix
+
+# Few rows keep the last product short, and a tile's scores near the size of a core's cache.
+_TILE_SHAPE = (32, 128)
+_ROUNDING = 1e-4  # far more than float32 loses in a weighted mean, relative to the scores
+
+Channels = Int[np.ndarray, " some"]
+
+
+class Tile(NamedTuple):
+    """Each pixel's scores are a weighted mean of each branch's cells, summed over the branches."""
+
+    place: tuple[slice, slice]
+    cells: Sequence[Float[np.ndarray, "_rows _columns K"]]
+    row_weights: Float[np.ndarray, "h all_rows"]
+    column_weights: Sequence[Float[np.ndarray, "w _columns"]]
+
+    def scores(self, channels: Channels | slice = slice(None)) -> Float[np.ndarray, "channels h w"]:
+        pairs = zip(self.cells, self.column_weights, strict=True)
+        wide = np.concatenate([cells[..., channels].swapaxes(1, 2) @ weights.T for cells, weights in pairs])
+        return self.row_weights @ wide.swapaxes(0, 1)
+
+    def contenders(self, channels: Channels) -> Channels:
+        """Leaves out channels that cannot be the highest of `channels` at any pixel.
+
+        The highest is at least any mean of the channels, so one that lies below such a mean in every cell never wins.
+        """
+        branches = [cells.reshape(-1, cells.shape[-1])[:, channels] for cells in self.cells]
+        peaks = sum(branch.max(0) for branch in branches)
+        leaders = np.flatnonzero(np.bincount(branches[0].argmax(1)))
+        leads = sum((branch - branch[:, leaders].mean(1, keepdims=True)).max(0) for branch in branches)
+        return channels[~(leads < -_ROUNDING * (1 + np.abs(peaks).max()))]
+
+
+class _Band(NamedTuple):
+    """One tile's stretch of an axis: which cells it draws on, and how much."""
+
+    pixels: slice
+    cells: Int[np.ndarray, " used"]
+    weights: Float[np.ndarray, "pixels used"]
+
+
+def joined_tiles(layout: Layout, branches: Sequence[Float[np.ndarray, "windows _g _g K"]]) -> Iterator[Tile]:
+    """The sum of the branches' logits, averaged where windows overlap."""
+    across, channels = len(layout.columns.starts), branches[0].shape[-1]
+    mosaics = [
+        branch.reshape(-1, across, *branch.shape[1:]).swapaxes(1, 2).reshape(-1, across * branch.shape[2], channels)
+        for branch in branches
+    ]
+    row_bands, column_bands = (
+        [_window_bands(axis, branch.shape[1], step) for branch in branches]
+        for axis, step in zip(layout, _TILE_SHAPE, strict=True)
+    )
+    return _tiles(mosaics, row_bands, column_bands)
+
+
+def resized_tiles(scores: Float[np.ndarray, "h w K"], shape: tuple[int, int]) -> Iterator[Tile]:
+    rows, columns = (
+        _bands(bilinear_matrix(target, source), step)
+        for target, source, step in zip(shape, scores.shape[:2], _TILE_SHAPE, strict=True)
+    )
+    return _tiles([scores], [rows], [columns])
+
+
+def _tiles(
+    mosaics: Sequence[Float[np.ndarray, "_h _w K"]],
+    row_bands: Sequence[list[_Band]],
+    column_bands: Sequence[list[_Band]],
+) -> Iterator[Tile]:
+    for rows in zip(*row_bands, strict=True):
+        strips = [mosaic[band.cells] for mosaic, band in zip(mosaics, rows, strict=True)]
+        row_weights = np.hstack([band.weights for band in rows])
+        for columns in zip(*column_bands, strict=True):
+            cells = [strip.take(band.cells, axis=1) for strip, band in zip(strips, columns, strict=True)]
+            yield Tile((rows[0].pixels, columns[0].pixels), cells, row_weights, [band.weights for band in columns])
+
+
+@functools.lru_cache(maxsize=256)
+def _window_bands(axis: Axis, grid: int, step: int) -> list[_Band]:
+    length, upsample = max(axis.scaled, axis.crop), bilinear_matrix(axis.crop, grid)
+    placed = scipy.sparse.hstack([scipy.sparse.eye_array(length, axis.crop, k=-s) @ upsample for s in axis.starts])
+    averaged = (scipy.sparse.diags_array(1 / placed.sum(1)) @ placed).tocsr()[: axis.scaled]
+    return _bands(bilinear_matrix(axis.original, axis.scaled) @ averaged, step)
+
+
+def _bands(matrix: scipy.sparse.csr_array, step: int) -> list[_Band]:
+    def band(pixels: slice) -> _Band:
+        weights = matrix[pixels].toarray().astype(np.float32)
+        used = np.flatnonzero(weights.any(0))
+        return _Band(pixels, used, weights[:, used])
+
+    return [band(slice(start, start + step)) for start in range(0, matrix.shape[0], step)]

@@ -1,0 +1,83 @@
+"""Several wordings for one class, such as `tv|monitor`. The class takes its best wording's score."""
+
+import dataclasses
+import logging
+import re
+from collections.abc import Iterable, Sequence
+from typing import Self
+
+from zegot_jax.data.classes import ClassList, readable
+from zegot_jax.errors import ZegotError
+
+IN_A_NAME = "|"
+IN_A_FILE = "|;,"
+_log = logging.getLogger(__name__)
+
+ClassEntry = str | Sequence[str]
+
+
+@dataclasses.dataclass(frozen=True)
+class WordedClasses(ClassList):
+    """`texts` holds each class's first wording."""
+
+    wordings: tuple[tuple[str, ...], ...] = ()
+
+    @classmethod
+    def with_wordings(cls, classes: ClassList, wordings: Sequence[Sequence[str]]) -> Self:
+        return cls(classes.names, tuple(own[0] for own in wordings), classes.unseen, tuple(map(tuple, wordings)))
+
+
+def wordings_of(classes: ClassList) -> tuple[tuple[str, ...], ...]:
+    return classes.wordings if isinstance(classes, WordedClasses) else tuple((text,) for text in classes.texts)
+
+
+def parse_classes(
+    entries: Iterable[ClassEntry], separators: str = IN_A_NAME, known: ClassList | None = None
+) -> ClassList:
+    """An entry is a list of wordings, or a name to split at `separators`. The names in `known` stay whole."""
+    entries = list(entries)
+    classes = ClassList.of(_name_of(entry, position) for position, entry in enumerate(entries, start=1))
+
+    def pieces(entry: ClassEntry) -> Sequence[str]:
+        if not isinstance(entry, str):
+            return entry
+        return [entry] if known and known.find(entry) is not None else split(entry, separators)
+
+    return worded(classes, [pieces(entry) for entry in entries])
+
+
+def split(name: str, separators: str) -> list[str]:
+    """A separator within brackets, as in `crane (bird, not machine)`, is part of the wording."""
+    return re.split(rf"[{separators}](?![^()]*\))", name)
+
+
+def worded(classes: ClassList, given: Sequence[Sequence[str]]) -> ClassList:
+    """Checks the wordings, and leaves each with one class: two classes would tie wherever it is the best."""
+    wordings = [list(dict.fromkeys(map(readable, own))) for own in given]
+    for name, own in zip(classes.names, wordings, strict=True):
+        if "" in own:
+            raise ZegotError(f"The class {name!r} has an empty wording. Remove the separator that is left over.")
+    claims = sorted(
+        (rank, len(own), own, wording, place) for place, own in enumerate(wordings) for rank, wording in enumerate(own)
+    )
+    holders: dict[str, int] = {}
+    shared = {}
+    for *_, wording, place in claims:
+        if holders.setdefault(wording, place) != place:
+            shared[wording] = classes.names[holders[wording]]
+    kept = [[wording for wording in own if holders[wording] == place] for place, own in enumerate(wordings)]
+    for name, own in zip(classes.names, kept, strict=True):
+        if not own:
+            raise ZegotError(f"Each wording of the class {name!r} belongs to another class. Remove it or reword it.")
+    if shared:
+        outcomes = "; ".join(f"{wording!r} for {name!r}" for wording, name in shared.items())
+        _log.warning("A wording in several classes counts only where it comes earliest: %s.", outcomes)
+    return WordedClasses.with_wordings(classes, kept)
+
+
+def _name_of(entry: ClassEntry, position: int) -> str:
+    if not isinstance(entry, list | tuple):
+        return entry  # type: ignore[return-value]  # ClassList refuses what is not text
+    if not entry or not all(isinstance(wording, str) for wording in entry):
+        raise ZegotError(f"Class {position} is {entry!r}. Give a name, or a list of one or more wordings as text.")
+    return IN_A_NAME.join(entry)
