@@ -82,6 +82,8 @@ def best_in(tile: Tile, channels: Channels) -> _Best:
 
 def _best(scores: Float[np.ndarray, "some h w"], names: Channels) -> _Best:
     """These passes over whole planes take a fraction of the time of NumPy's `argmax`."""
+    if len(scores) == 1:
+        return scores[0], np.full(scores.shape[1:], names[0])
     top, last = scores.max(0), len(scores) - 1
     countdown = np.arange(last, -1, -1, dtype=np.min_scalar_type(last))[:, None, None]
     return top, names[::-1].take(((scores == top).view(np.uint8) * countdown).max(0))

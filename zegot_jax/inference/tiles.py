@@ -28,23 +28,29 @@ class Tile(NamedTuple):
     place: tuple[slice, slice]
     cells: Sequence[Float[np.ndarray, "_rows _columns K"]]
     row_weights: Float[np.ndarray, "h all_rows"]
-    column_weights: Sequence[Float[np.ndarray, "w _columns"]]
+    column_weights: Sequence[Float[np.ndarray, "_columns w"]]
 
-    def scores(self, channels: Channels | slice = slice(None)) -> Float[np.ndarray, "channels h w"]:
-        pairs = zip(self.cells, self.column_weights, strict=True)
-        wide = np.concatenate([cells[..., channels].swapaxes(1, 2) @ weights.T for cells, weights in pairs])
-        return self.row_weights @ wide.swapaxes(0, 1)
+    def scores(self, channels: Channels | None = None) -> Float[np.ndarray, "channels h w"]:
+        chosen = self.cells if channels is None else [cells.take(channels, axis=2) for cells in self.cells]
+        shape = chosen[0].shape[-1], self.row_weights.shape[1], self.column_weights[0].shape[1]
+        wide, top = np.empty(shape, np.float32), 0  # each channel in one piece, which the second product needs for speed
+        for cells, weights in zip(chosen, self.column_weights, strict=True):
+            np.matmul(cells.swapaxes(1, 2), weights, out=wide[:, top : top + len(cells)].swapaxes(0, 1))
+            top += len(cells)
+        return self.row_weights @ wide
 
     def contenders(self, channels: Channels) -> Channels:
         """Leaves out channels that cannot be the highest of `channels` at any pixel.
 
         The highest is at least any mean of the channels, so one that lies below such a mean in every cell never wins.
         """
-        branches = [cells.reshape(-1, cells.shape[-1])[:, channels] for cells in self.cells]
-        peaks = sum(branch.max(0) for branch in branches)
-        leaders = np.flatnonzero(np.bincount(branches[0].argmax(1)))
-        leads = sum((branch - branch[:, leaders].mean(1, keepdims=True)).max(0) for branch in branches)
-        return channels[~(leads < -_ROUNDING * (1 + np.abs(peaks).max()))]
+        branches = [cells.reshape(-1, cells.shape[-1]).take(channels, axis=1) for cells in self.cells]
+        leaders = np.bincount(branches[0].argmax(1), minlength=len(channels)) > 0
+        shares = leaders / np.float32(leaders.sum())
+        means = [branch @ shares for branch in branches]
+        leads = sum((branch - mean[:, None]).max(0) for branch, mean in zip(branches, means, strict=True))
+        rounding = _ROUNDING * (1 + sum(np.abs(mean).max() for mean in means))
+        return channels[~(leads < -rounding)]
 
 
 class _Band(NamedTuple):
@@ -87,7 +93,7 @@ def _tiles(
         row_weights = np.hstack([band.weights for band in rows])
         for columns in zip(*column_bands, strict=True):
             cells = [strip.take(band.cells, axis=1) for strip, band in zip(strips, columns, strict=True)]
-            yield Tile((rows[0].pixels, columns[0].pixels), cells, row_weights, [band.weights for band in columns])
+            yield Tile((rows[0].pixels, columns[0].pixels), cells, row_weights, [band.weights.T for band in columns])
 
 
 @functools.lru_cache(maxsize=256)
