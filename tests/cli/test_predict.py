@@ -2,10 +2,11 @@ import json
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image, ImageDraw
 
 from tests import helpers
-from zegot_jax import Segmentation, Segmenter
+from zegot_jax import Segmenter
 from zegot_jax.figures.overlay import class_colours, draw_overlay
 from zegot_jax.figures.results import ResultWriter
 
@@ -73,9 +74,48 @@ def test_class_flags_and_the_threshold(zegot, photos, tmp_path):
         assert (status, message in output) == (2, True)
 
 
+def test_a_line_of_a_file_holds_wordings_and_is_shown_as_typed(zegot, photos, segmenter, tmp_path):
+    lines, wordings = ["Cat; kitten", "sky, cloud|sun"], [["cat", "kitten"], ["sky", "cloud", "sun"]]
+    (tmp_path / "names.txt").write_text("id\tname\n" + "".join(f"{k}\t{line}\n" for k, line in enumerate(lines)))
+    flags = ["--classes-file", tmp_path / "names.txt", "--refine", "--output", tmp_path / "out"]
+    assert zegot("predict", photos / "a.jpg", "--workdir", "run", *flags)[0] == 0
+    labels = Image.open(tmp_path / "out" / "a.png")
+    assert json.loads(labels.info["classes"]) == lines
+    np.testing.assert_array_equal(labels, segmenter.predict(photos / "a.jpg", wordings, refine=True)[0].labels)
+
+
+def test_a_threshold_over_one_class_gets_a_warning(zegot, photos, tmp_path, caplog):
+    command = ["predict", photos / "a.jpg", "--workdir", "run", "--output", tmp_path / "out", "--threshold", 0.9]
+    assert zegot(*command)[0] == 0
+    assert "single class" not in caplog.text
+    assert zegot(*command, "--classes", "only")[0] == 0
+    assert "single class is always 1" in caplog.text
+
+
+def test_bands_choose_a_tiffs_colours(zegot, photos, segmenter, tmp_path):
+    stack = np.concatenate([helpers.noise(32, 40, seed) for seed in (0, 1)], axis=-1)[..., :5]
+    tifffile.imwrite(tmp_path / "five.tif", stack, photometric="minisblack", planarconfig="contig")
+    command = ["predict", tmp_path / "five.tif", "--workdir", "run", "--output", tmp_path / "out", "--opacity", 0]
+    status, output = zegot(*command)
+    assert (status, "--bands 3,2,1" in output) == (2, True)
+    assert zegot(*command, "--bands", "5,2,1")[0] == 0
+    colours = stack[..., [4, 1, 0]]
+    np.testing.assert_array_equal(Image.open(tmp_path / "out" / "five.png"), segmenter.predict(colours)[0].labels)
+    overlay = Image.open(tmp_path / "out" / "five_overlay.png")
+    np.testing.assert_array_equal(np.asarray(overlay)[:192:6, :240:6], colours)
+    np.testing.assert_array_equal(
+        segmenter.predict(tmp_path / "five.tif", bands=(5, 2, 1))[0].overlay(opacity=0), overlay
+    )
+
+
+def test_an_empty_folder_is_told_only_the_endings_that_can_be_read(zegot, tmp_path):
+    status, output = zegot("predict", tmp_path, "--clip", "mini", "--output", tmp_path / "out")
+    assert (status, ".jpg" in output, ".psd" in output) == (2, True, False)
+
+
 def test_over_255_classes_are_written_in_16_bits(tmp_path):
     labels, writer = np.array([[0, 255, 299, -1]]), ResultWriter(tmp_path, 0.5)
-    writer.write(writer.reserve("a", "a"), Image.new("RGB", (4, 1)), Segmentation(labels, [str(k) for k in range(300)]))
+    writer.write(writer.reserve("a", "a"), Image.new("RGB", (4, 1)), labels, [str(k) for k in range(300)])
     assert np.asarray(Image.open(tmp_path / "a.png")).tolist() == [[0, 255, 299, 65535]]
     assert len(np.unique(class_colours(300), axis=0)) == 301
 

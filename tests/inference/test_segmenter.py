@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import shutil
 from pathlib import Path
 
 import jax
@@ -10,16 +11,25 @@ from scipy.special import expit, softmax
 
 from tests import helpers, oracle
 from tests.helpers import CLASSES, noise
-from zegot_jax import Segmenter, ZegotError
+from zegot_jax import Segmenter, ZegotError, evaluate
 from zegot_jax.inference import predictor, windows
-from zegot_jax.inference.labelling import Labeller
+from zegot_jax.inference.labelling import Labeller, Source
+from zegot_jax.inference.pipeline import Pipeline
+from zegot_jax.inference.scoring import Scorer
+from zegot_jax.runs.config import overridden
 from zegot_jax.runs.restore import load_run
 
 
 @pytest.fixture(scope="module")
 def branches(run, clip):
     params = load_run(run, {}).params
-    return lambda image, names=CLASSES: oracle.forward(clip, params, names, image, mpot_layers=2)
+    scale = np.exp(clip.params["logit_scale"]) / len(params["context"])
+
+    def forward(image, names=CLASSES, centred=True):
+        aligned, decoded = oracle.forward(clip, params, names, image, mpot_layers=2, logit_scale=scale)
+        return oracle.centred(aligned, list(range(len(names)))) if centred else aligned, decoded
+
+    return forward
 
 
 def test_one_window_equals_numpy_and_the_whole_image_pass(segmenter, branches):
@@ -49,12 +59,14 @@ def test_sliding_windows_equal_the_protocol_done_plainly(segmenter, branches, si
 def test_rows_are_joined_as_columns_are():
     layout, _ = windows.cut(Image.new("RGB", (300, 140)), 32)
     cells = np.random.default_rng(0).normal(size=(3, 4, 4, 2)).astype(np.float32)
-    label = Labeller("ab", np.arange(2), None, None, True)
-    wide, tall = label(layout, [cells]), label(windows.Layout(*layout[::-1]), [cells.swapaxes(1, 2)])
+    label = Labeller("ab", Scorer(np.arange(2), np.zeros(2, bool)), keep_probabilities=True)
+    wide = label(Source("", layout), [cells])
+    tall = label(Source("", windows.Layout(*layout[::-1])), [cells.swapaxes(1, 2)])
     np.testing.assert_allclose(tall.probabilities.swapaxes(0, 1), wide.probabilities, atol=1e-6)
-    assert windows.Axis(1000, 1365, 512).starts == [0, 426, 852, 853]
+    assert windows.Axis(1000, 1365, 512, windows.Scan.of_crop(512).stride).starts == [0, 426, 852, 853]
 
 
+@pytest.mark.slow
 def test_100_sizes_compile_once_and_no_result_depends_on_its_batch(run, monkeypatch):
     traces, real = [], predictor.branch_logits
     monkeypatch.setattr(predictor, "branch_logits", lambda *arguments: (traces.append(1), real(*arguments))[1])
@@ -69,6 +81,7 @@ def test_100_sizes_compile_once_and_no_result_depends_on_its_batch(run, monkeypa
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_a_result_does_not_depend_on_the_device_count(run, segmenter, monkeypatch):
     monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
     photos = [noise(40, 90), noise(33, 32)]
@@ -97,6 +110,32 @@ def test_another_class_list_uses_the_mpot_branch_and_says_so(segmenter, branches
     assert not segmenter.predict(image, ["only"])[0].labels.any()
 
 
+@pytest.mark.slow
+def test_a_further_wording_keeps_the_decoder_and_the_best_wording_scores(segmenter, branches, caplog):
+    image, names = noise(32, 32), ["cat|kitten", ["heaven", "sky"], *CLASSES[2:]]
+    decoded = branches(image)[1]
+    aligned = oracle.centred(branches(image, [*CLASSES, "kitten", "heaven"], centred=False)[0], list(range(5)))
+    assert 0 < (aligned[..., 5:] > aligned[..., :2]).mean() < 1
+    aligned[..., :2] = np.maximum(aligned[..., :2], aligned[..., 5:])
+    expected = 0.8 * aligned[..., :5] + 0.2 * decoded
+    (result,) = segmenter.predict(image, names, probabilities=True)
+    np.testing.assert_allclose(result.probabilities, softmax(expected, axis=-1), atol=1e-5)
+    np.testing.assert_array_equal(segmenter.predict(image, names)[0].labels, expected.argmax(-1))
+    np.testing.assert_allclose(jax.jit(segmenter.logits_fn(names))(image), expected, atol=2e-5)
+    assert result.classes == ["cat|kitten", "heaven|sky", *CLASSES[2:]]
+    assert "MPOT branch alone" not in caplog.text
+
+
+@pytest.mark.slow
+def test_a_refined_score_is_named_and_stored_apart(run, tmp_path):
+    copy = shutil.copytree(run, tmp_path / "run")
+    result = evaluate(copy, refine=True)
+    assert (copy / "eval.json").read_text() == (run / "eval.json").read_text()
+    assert json.loads((copy / "eval_refined.json").read_text()) == result
+    assert result["protocol"].endswith("refined by PAMR with dilations 1, 2, 4.")
+    assert result["per_class"] != json.loads((run / "eval.json").read_text())["per_class"]
+
+
 def test_the_threshold_leaves_unsure_pixels_unlabelled(segmenter):
     (full,) = segmenter.predict(noise(32, 40), probabilities=True)
     confidence = full.probabilities.max(-1)
@@ -110,13 +149,16 @@ def test_the_inductive_penalty_comes_off_the_seen_classes_sigmoid_scores(run, br
     loaded, image = load_run(run, {}), noise(32, 32)
     model = dataclasses.replace(loaded.model, settings=dataclasses.replace(loaded.model.settings, decoder="none"))
     seen = loaded.record.classes.seen_only()
-    segmenter = Segmenter(predictor.Predictor(model, loaded.params, seen), loaded.record.classes, 32, 0.1, 1)
+    inductive = overridden(loaded.record.config, {"training.setting": "inductive", "training.seen_penalty": 0.1})
+    record = dataclasses.replace(loaded.record, config=inductive)
+    segmenter = Segmenter(Pipeline(predictor.Predictor(model, loaded.params, seen), 32, 1, record))
     aligned, (result,) = branches(image)[0], segmenter.predict(image, probabilities=True)
     np.testing.assert_array_equal(result.labels, (expit(aligned) - [0.1, 0, 0.1, 0, 0.1]).argmax(-1))
     np.testing.assert_array_equal(result.labels, result.probabilities.argmax(-1))
     assert (result.labels != aligned.argmax(-1)).any()
 
 
+@pytest.mark.slow
 def test_logits_fn_works_under_vmap_grad_and_as_an_argument(segmenter):
     function, pixels = (
         segmenter.logits_fn(CLASSES[::-1]),
@@ -136,12 +178,18 @@ def test_logits_fn_works_under_vmap_grad_and_as_an_argument(segmenter):
 
 
 def test_a_stock_clip_compares_clearclip_patches_with_averaged_templates(clip_folder, clip):
-    segmenter, image = Segmenter.from_clip(clip_folder, templates=["a {}", "the {}."]), noise(32, 32)
-    text = [[oracle.text_feature(clip, np.zeros((0, 32)), s) for s in (f"a {n}", f"the {n}.")] for n in ("sky", "cat")]
+    segmenter, image = (
+        Segmenter.from_clip(clip_folder, readout="clearclip", templates=["a {}", "the {}."]),
+        noise(32, 32),
+    )
+    text = [
+        [oracle.text_feature(clip, np.zeros((0, 32)), s) for s in (f"a {n}", f"the {n}.")]
+        for n in ("background", "cat")
+    ]
     cosines = oracle.image_features(clip, image, "clearclip")[0][-1] @ oracle.unit(np.mean(text, axis=1)).T
     expected = softmax(np.exp(clip.params["logit_scale"]) * oracle.resize(cosines, 32, 32), axis=-1)
     np.testing.assert_allclose(
-        segmenter.predict(image, ["sky", "cat"], probabilities=True)[0].probabilities, expected, atol=1e-4
+        segmenter.predict(image, ["background", "cat"], probabilities=True)[0].probabilities, expected, atol=1e-4
     )
     for classes, message in ((None, "no classes of its own"), ("cat", "single string"), (["x " * 80], "too long")):
         with pytest.raises(ZegotError, match=message):
@@ -157,6 +205,7 @@ def test_evaluation_equals_a_count_over_predict(run, segmenter, settings):
     assert list(json.loads((run / "eval.json").read_text())["per_class"].values()) == pytest.approx(ious)
 
 
+@pytest.mark.slow
 def test_memory_for_24_megapixels_and_for_1000_photos(clip_folder, tmp_path):
     Image.fromarray(noise(400, 600)).resize((6000, 4000)).save(tmp_path / "large.jpg")
     Image.fromarray(noise(240, 320)).save(tmp_path / "small.jpg")
@@ -166,10 +215,13 @@ def test_memory_for_24_megapixels_and_for_1000_photos(clip_folder, tmp_path):
 from zegot_jax import Segmenter
 from zegot_jax.benchmarks.timing import peak_host_megabytes
 import atexit
-segmenter = Segmenter.from_clip({str(clip_folder)!r}, templates=["a {{}}"])
+segmenter = Segmenter.from_clip({str(clip_folder)!r}, templates=["a {{}}"], crop_size=32)
 for count in (100, 1000):
     assert sum(1 for _ in segmenter.stream([{str(tmp_path / "small.jpg")!r}] * count, ["a", "b"])) == count
     print("peak", peak_host_megabytes())
+large = segmenter.predict({str(tmp_path / "large.jpg")!r}, [f"no. {{k}}" for k in range(171)], refine=True)[0]
+assert large.labels.shape == (4000, 6000)
+del large
 atexit.register(lambda: print("peak", peak_host_megabytes()))
 """
     files = ["--classes-file", tmp_path / "classes.txt", "--templates-file", tmp_path / "templates.txt"]

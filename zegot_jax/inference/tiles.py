@@ -33,7 +33,10 @@ class Tile(NamedTuple):
     def scores(self, channels: Channels | None = None) -> Float[np.ndarray, "channels h w"]:
         chosen = self.cells if channels is None else [cells.take(channels, axis=2) for cells in self.cells]
         shape = chosen[0].shape[-1], self.row_weights.shape[1], self.column_weights[0].shape[1]
-        wide, top = np.empty(shape, np.float32), 0  # each channel in one piece, which the second product needs for speed
+        wide, top = (
+            np.empty(shape, np.float32),
+            0,
+        )  # each channel in one piece, which the second product needs for speed
         for cells, weights in zip(chosen, self.column_weights, strict=True):
             np.matmul(cells.swapaxes(1, 2), weights, out=wide[:, top : top + len(cells)].swapaxes(0, 1))
             top += len(cells)
