@@ -74,6 +74,7 @@ def test_class_flags_and_the_threshold(zegot, photos, tmp_path):
         assert (status, message in output) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_line_of_a_file_holds_wordings_and_is_shown_as_typed(zegot, photos, segmenter, tmp_path):
     lines, wordings = ["Cat; kitten", "sky, cloud|sun"], [["cat", "kitten"], ["sky", "cloud", "sun"]]
     (tmp_path / "names.txt").write_text("id\tname\n" + "".join(f"{k}\t{line}\n" for k, line in enumerate(lines)))

@@ -82,15 +82,21 @@ def test_100_sizes_compile_once_and_no_result_depends_on_its_batch(run, monkeypa
 
 
 @pytest.mark.slow
-def test_a_result_does_not_depend_on_the_device_count(run, segmenter, monkeypatch):
+# A batch of another shape rounds otherwise, and CLIP's temperature enlarges that 25 times.
+@pytest.mark.parametrize(("batch_size", "tolerance"), [(2, 1e-6), (3, 5e-6)])
+def test_a_result_does_not_depend_on_the_device_count(run, segmenter, monkeypatch, batch_size, tolerance):
     monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
     photos = [noise(40, 90), noise(33, 32)]
-    on_one, on_two = (s.predict(photos, probabilities=True) for s in (Segmenter.load(run, batch_size=3), segmenter))
+    on_one, on_two = (
+        s.predict(photos, probabilities=True) for s in (Segmenter.load(run, batch_size=batch_size), segmenter)
+    )
     for one, two in zip(on_one, on_two, strict=True):
-        np.testing.assert_allclose(one.probabilities, two.probabilities, atol=1e-6)
+        np.testing.assert_allclose(one.probabilities, two.probabilities, atol=tolerance)
 
 
-@pytest.mark.parametrize("names", [CLASSES, ["Zebra", "cat", "potted_plant"]])
+@pytest.mark.parametrize(
+    "names", [CLASSES, pytest.param(["Zebra|horse", "cat", "potted_plant"], marks=pytest.mark.slow)]
+)
 def test_a_result_does_not_depend_on_the_order_of_the_names(segmenter, names):
     order, photo = np.roll(np.arange(len(names)), 1), noise(40, 50)
     first, second = (
@@ -100,6 +106,7 @@ def test_a_result_does_not_depend_on_the_order_of_the_names(segmenter, names):
     np.testing.assert_array_equal(second.probabilities, first.probabilities[..., order])
 
 
+@pytest.mark.slow
 def test_another_class_list_uses_the_mpot_branch_and_says_so(segmenter, branches, caplog):
     image, names = noise(32, 32), ["sky", "lake", "Big_Dog", "a", "b"]
     (result,) = segmenter.predict(image, names, probabilities=True)
@@ -113,8 +120,9 @@ def test_another_class_list_uses_the_mpot_branch_and_says_so(segmenter, branches
 @pytest.mark.slow
 def test_a_further_wording_keeps_the_decoder_and_the_best_wording_scores(segmenter, branches, caplog):
     image, names = noise(32, 32), ["cat|kitten", ["heaven", "sky"], *CLASSES[2:]]
-    decoded = branches(image)[1]
-    aligned = oracle.centred(branches(image, [*CLASSES, "kitten", "heaven"], centred=False)[0], list(range(5)))
+    own, decoded = branches(image, centred=False)
+    further = branches(image, ["kitten", "heaven", *CLASSES[2:]], centred=False)[0][..., :2]
+    aligned = oracle.centred(np.concatenate([own, further], axis=-1), list(range(5)))
     assert 0 < (aligned[..., 5:] > aligned[..., :2]).mean() < 1
     aligned[..., :2] = np.maximum(aligned[..., :2], aligned[..., 5:])
     expected = 0.8 * aligned[..., :5] + 0.2 * decoded
@@ -145,6 +153,7 @@ def test_the_threshold_leaves_unsure_pixels_unlabelled(segmenter):
     assert result.probabilities is None
 
 
+@pytest.mark.slow
 def test_the_inductive_penalty_comes_off_the_seen_classes_sigmoid_scores(run, branches):
     loaded, image = load_run(run, {}), noise(32, 32)
     model = dataclasses.replace(loaded.model, settings=dataclasses.replace(loaded.model.settings, decoder="none"))

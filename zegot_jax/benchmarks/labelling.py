@@ -27,7 +27,7 @@ def synthetic_branches(smooth: bool, seed: int = 0) -> list[Float[np.ndarray, "1
     for grid, weight in zip(_GRIDS, _BRANCH_WEIGHTS, strict=True):
         logits = rng.normal(size=(grid, grid, CLASSES))
         if smooth:
-            places = (np.stack(np.mgrid[:grid, :grid], axis=-1) + 0.5) / grid
+            places = (np.moveaxis(np.indices((grid, grid)), 0, -1) + 0.5) / grid
             regions = np.linalg.norm(places[:, :, None] - centres, axis=-1).argmin(-1)
             truth = scipy.ndimage.gaussian_filter(np.eye(CLASSES)[owners[regions]], grid / 32, axes=(0, 1))
             logits = 10 * truth + 0.5 * logits + rng.normal(size=CLASSES)
