@@ -73,7 +73,7 @@ def test_each_data_set_gets_its_wordings():
     assert wordings_of(stock.classes_of_data("context", context.class_list(DataSettings("context"))))[0] == (
         "background",
     )
-    own = ClassList.of(["tv|monitor", "building, edifice"], texts={"building, edifice": "building"})
+    own = ClassList.of(["tv|monitor;", "building, edifice"], texts={"building, edifice": "building"})
     assert wordings_of(stock.classes_of_data("custom", own)) == (("tv", "monitor"), ("building",))
 
 

@@ -89,7 +89,7 @@ def _classes(names: list[str], from_file: bool, segmenter: "Segmenter") -> Any:
     separators = wordings.IN_A_FILE if from_file else wordings.IN_A_NAME
     classes = wordings.parse_classes(names, separators, pipeline.record.classes if pipeline.record else None)
     if pipeline.protocol and not pipeline.floor(classes):
-        _log.info('Every pixel gets one of these classes. Add the class "background" to set the surroundings apart.')
+        _log.info('For photos of objects, add the class "background", which takes their surroundings.')
     return classes
 
 

@@ -10,7 +10,7 @@ from PIL import Image
 
 from zegot_jax.inference import pamr, windows
 
-MAX_CLASSES = 48  # that are refined in one photo
+MAX_CLASSES = 32  # refined in one photo; on a CPU they add about a fifth to ViT-B/16's time
 _MAX_ASPECT = 8  # a longer photo is refined at a smaller size, which bounds the memory
 _CHUNK = 4  # classes in one call
 _SMALL_SIDE, _SMALL_DILATIONS = 128, (1, 2, 4)

@@ -97,11 +97,12 @@ def classes_of_data(data_name: str, classes: ClassList) -> ClassList:
         pairs = zip(classes.names, classes.texts, strict=True)
         classes = wordings.worded(classes, [_VOC_WORDINGS.get(name, (text,)) for name, text in pairs])
     elif data_name == "custom":
-        # A text that is not the name has been chosen by the data's reader.
-        pairs = zip(classes.names, classes.texts, strict=True)
-        pieces = [
-            wordings.split(text, wordings.IN_A_FILE) if text == readable(name) else [text] for name, text in pairs
-        ]
-        classes = wordings.worded(classes, pieces)
+        classes = wordings.worded(classes, list(map(_own_wordings, classes.names, classes.texts)))
     # In PASCAL Context, what lies behind objects has classes of its own.
     return classes if data_name == "context" else with_ready_background(classes)
+
+
+def _own_wordings(name: str, text: str) -> list[str]:
+    if text != readable(name):  # the data's reader has chosen it
+        return [text]
+    return [piece for piece in wordings.split(text, wordings.IN_A_FILE) if piece.strip()] or [text]
