@@ -54,7 +54,7 @@ def get_config() -> ConfigDict:
     model.context_length = 8
     model.templates = ()  # sentences with {} for the class name; built-in ones if empty
     model.alignment = "identity"  # Q starts as [0; I] ("identity"), "random" or "small" (OTSeg's); or "none"
-    model.readout = "plain"  # of the image tower's last block: "plain", "maskclip" or "clearclip"
+    model.readout = "plain"  # of the tower's last block; or "maskclip", "clearclip", "sclip", "naclip", "scclip"
     model.all_layer_scores = True  # False gives MPOT and the decoder the last layer only
     model.matching = "sinkhorn"  # or "none", "bipartite", "attention"
     model.logit_scale = 1.0  # multiplies the MPOT branch; 0 takes CLIP's own scale, divided by N
@@ -95,7 +95,7 @@ def get_config() -> ConfigDict:
     optimizer.decay_power = 0.9
     optimizer.weight_decay = 0.01
     optimizer.decoder_rate_factor = 1.0  # not in the paper: the decoder's learning rate over that of the rest
-    optimizer.alignment_rate_factor = 1.0  # the same for Q
-    optimizer.alignment_pull = 0.0  # weight decay on Q towards its start
+    optimizer.text_rate_factor = 1.0  # the same for the prompts and Q
+    optimizer.text_pull = 0.0  # weight decay on the prompts and Q, towards their start
     optimizer.restart_at = 0.0  # the share of total_steps at which the schedule begins again; 0 for never
     return config.lock()

@@ -30,5 +30,10 @@ def get_config(variant: str = "") -> ConfigDict:
     config.data.name = "collages"  # the background is a class
     config.total_steps = 600
     config.model.decoder = "shared"
-    config.model.decoder_weight = 0.7
+    config.model.decoder_weight = 0.9
+    config.optimizer.learning_rate = 6e-3
+    config.optimizer.decoder_rate_factor = 3.0
+    # The recipe guards a real CLIP's text. This one has never read "background", so its text must move freely.
+    config.optimizer.text_rate_factor = 1.0
+    config.optimizer.text_pull = 0.0
     return config

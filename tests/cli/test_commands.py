@@ -72,7 +72,7 @@ def test_cross_data_set_evaluation_states_its_protocol(zegot, run, copy, samples
 
 
 def test_mini_segments_the_demo_far_above_chance_without_training(zegot, tmp_path):
-    assert zegot("evaluate", "--clip", "mini", "--config", "demo", "--json", tmp_path / "scores.json")[0] == 0
+    assert zegot("evaluate", "--clip", "mini", "--config", "demo:literal", "--json", tmp_path / "scores.json")[0] == 0
     result = json.loads((tmp_path / "scores.json").read_text())
     assert result["pixel_accuracy"] > 50
     assert "no training, plain read-out" in result["protocol"]

@@ -12,7 +12,7 @@ from zegot_jax.runs.defaults import first_defaults, outdated_values, present_def
 from zegot_jax.runs.record import RunRecord
 
 DEMO = ROOT / "tests" / "fixtures" / "v1_demo"
-RECIPE = {"model.logit_scale", "model.centred", "optimizer.alignment_rate_factor", "optimizer.alignment_pull"}
+RECIPE = {"model.logit_scale", "model.centred", "optimizer.text_rate_factor", "optimizer.text_pull"}
 
 
 def test_literal_is_what_the_first_release_stored():

@@ -13,7 +13,7 @@ from zegot_jax.data.classes import HIDDEN, VOID
 from zegot_jax.runs.arrays import to_arrays
 from zegot_jax.runs.config import overridden
 from zegot_jax.training import losses
-from zegot_jax.training.optimizer import OptimizerSettings, make_optimizer
+from zegot_jax.training.optimizer import OptimizerSettings, make_optimizer, text_weights
 
 
 @pytest.fixture(scope="module")
@@ -75,15 +75,15 @@ def test_the_optimizer_freezes_clip_even_when_given_a_gradient_for_it():
     np.testing.assert_allclose(updates["zegot"]["decoder"]["bias"], -0.3, rtol=1e-4)
 
 
-def test_q_learns_slowly_and_decays_towards_its_start():
-    start = {"kernel": jnp.full((2, 2), 3.0), "bias": jnp.zeros(2)}
-    params = {"clip": {}, "zegot": {"alignment": jax.tree.map(lambda w: w + 1, start), "context": jnp.ones(2)}}
-    settings = OptimizerSettings(10, 0.1, 0.0, 0, 0.9, 0.0, alignment_rate_factor=0.5, alignment_pull=4.0)
-    optimizer = make_optimizer(settings, start)
+def test_the_prompts_and_q_learn_slowly_and_decay_towards_their_start():
+    start = {"head": {"alignment": {"kernel": jnp.full((2, 2), 3.0)}, "matching": jnp.ones(2)}, "context": jnp.zeros(2)}
+    params = {"clip": {}, "zegot": jax.tree.map(lambda weight: weight + 1, start)}
+    settings = OptimizerSettings(10, 0.1, 0.0, 0, 0.9, 0.0, text_rate_factor=0.5, text_pull=4.0)
+    optimizer = make_optimizer(settings, text_weights(start))
     updates = optimizer.update(jax.tree.map(jnp.ones_like, params), optimizer.init(params), params)[0]["zegot"]
-    for update in updates["alignment"].values():
+    for update in (updates["context"], updates["head"]["alignment"]["kernel"]):
         np.testing.assert_allclose(update, -0.1 * 0.5 * (1 + 4), rtol=1e-4)
-    np.testing.assert_allclose(updates["context"], -0.1, rtol=1e-4)
+    np.testing.assert_allclose(updates["head"]["matching"], -0.1, rtol=1e-4)
 
 
 def test_the_schedule_can_begin_again():

@@ -20,21 +20,26 @@ _UNTRAINED: Variants = {"Untrained": {"total_steps": 0}}
 _LITERAL = {
     "model.logit_scale": 1.0,
     "model.centred": False,
-    "optimizer.alignment_rate_factor": 1.0,
-    "optimizer.alignment_pull": 0.0,
+    "optimizer.text_rate_factor": 1.0,
+    "optimizer.text_pull": 0.0,
 }
+_PAPERS_DECODER = {"model.decoder": "fpn", "model.decoder_weight": 0.2}
 _RANDOM_START = {"model.alignment": "random"}
 
 LISTS: dict[str, Variants] = {
-    "recipe": {
+    "recipe": _UNTRAINED | {"Default": {}, "Literal": _LITERAL},
+    "recipe_long": {"Default, 10,000 steps": {"total_steps": 10_000, "optimizer.warmup_steps": 750, "batch_size": 4}},
+    "recipe_random_start": {"Default, random Q": _RANDOM_START, "Literal, random Q": _LITERAL | _RANDOM_START},
+    "demo": {
         **_UNTRAINED,
-        "Default": {},
-        "Literal": _LITERAL,
-        "Default, 10,000 steps": {"total_steps": 10_000, "optimizer.warmup_steps": 750},
-        "Default, random start of Q": _RANDOM_START,
-        "Literal, random start of Q": _LITERAL | _RANDOM_START,
+        **_FULL,
+        "MPOT branch alone": {"model.decoder_weight": 0.0},
+        "Decoder alone": {"model.decoder_weight": 1.0},
+        "No matching": _MATCHING["No matching"],
+        "The paper's decoder and λ": _PAPERS_DECODER,
+        "The paper's decoder and λ, no matching": _PAPERS_DECODER | _MATCHING["No matching"],
+        "No self-training": {"training.self_training": False},
     },
-    "recipe_parts": {"Default": {}} | {f"{key} = {value}": {key: value} for key, value in _LITERAL.items()},
     "paper_matching": _FULL | _MATCHING,
     "paper_prompts": {
         **_FULL,

@@ -15,7 +15,7 @@ def compare(untrained: Mapping[str, Any], trained: Mapping[str, Any]) -> dict[st
     if before is not None and after is not None and after < before:
         _log.warning(
             "Training made the unseen classes worse: their mIoU on %d photos fell from %.2f to %.2f. If the run was "
-            "not just a short trial, lower optimizer.alignment_rate_factor or raise optimizer.alignment_pull.",
+            "not just a short trial, lower optimizer.text_rate_factor or raise optimizer.text_pull.",
             *(trained["images"], before, after),
         )
     return {

@@ -1,6 +1,7 @@
 """AdamW over `{"clip": ..., "zegot": ...}`, with CLIP frozen."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,8 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from zegot_jax.clip.model import Params
+
+_TEXT_MODULES = ("context", "alignment")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,8 +24,8 @@ class OptimizerSettings:
     decay_power: float
     weight_decay: float
     decoder_rate_factor: float = 1.0
-    alignment_rate_factor: float = 1.0
-    alignment_pull: float = 0.0
+    text_rate_factor: float = 1.0
+    text_pull: float = 0.0
     restart_at: float = 0.0
 
     def rate(self, index: Int[Array, ""] | int) -> Float[Array, ""]:
@@ -38,30 +41,38 @@ class OptimizerSettings:
         return decay(index) * jnp.minimum(1.0, (index + 1) / max(1, self.warmup_steps))
 
 
-def make_optimizer(settings: OptimizerSettings, alignment_start: Params | None = None) -> optax.GradientTransformation:
-    """`alignment_start` holds the first weights of Q, if they are to be pulled back."""
+def text_weights(params: Params) -> dict[str, Array]:
+    """The prompts and Q, which shape the text embeddings, each under its path."""
+    leaves = jax.tree.leaves_with_path(params)
+    return {jax.tree_util.keystr(path): leaf for path, leaf in leaves if _is_within(path, _TEXT_MODULES)}
+
+
+def _is_within(path: tuple[Any, ...], modules: tuple[str, ...]) -> bool:
+    return any(jax.tree_util.DictKey(module) in path for module in modules)
+
+
+def make_optimizer(settings: OptimizerSettings, text_start: Params | None = None) -> optax.GradientTransformation:
+    """`text_start` holds the first `text_weights`, if they are to be pulled back."""
+    start = text_start or {}
 
     def matrices(params: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.ndim > 1, params)
 
-    def within(module: str) -> Callable[[Any], Any]:
-        return lambda params: jax.tree.map_with_path(lambda path, _: jax.tree_util.DictKey(module) in path, params)
+    def within(*modules: str) -> Callable[[Any], Any]:
+        return lambda params: jax.tree.map_with_path(lambda path, _: _is_within(path, modules), params)
 
-    def pull_back(updates: Any, params: Any) -> Any:
+    def pull_back(path: tuple[Any, ...], update: Array, weight: Array) -> Array:
         """Decoupled weight decay, towards the start in place of zero."""
-        return jax.tree.map_with_path(
-            lambda path, update, weight: update + settings.alignment_pull * (weight - alignment_start[path[-1].key]),  # type: ignore[index]
-            updates,
-            params,
-        )
+        first = start.get(jax.tree_util.keystr(path[1:]))  # the path begins with "zegot"
+        return update if first is None else update + settings.text_pull * (weight - first)
 
     adamw = optax.chain(
         optax.scale_by_adam(),
         optax.add_decayed_weights(settings.weight_decay, matrices),
-        optax.masked(optax.stateless(pull_back), within("alignment")) if alignment_start else optax.identity(),
+        optax.stateless(functools.partial(jax.tree.map_with_path, pull_back)),
         optax.scale_by_learning_rate(settings.rate),
         optax.masked(optax.scale(settings.decoder_rate_factor), within("decoder")),
-        optax.masked(optax.scale(settings.alignment_rate_factor), within("alignment")),
+        optax.masked(optax.scale(settings.text_rate_factor), within(*_TEXT_MODULES)),
     )
     # `masked` passes the gradients that it skips on as updates, so CLIP's must be zeroed by a mask of their own.
     return optax.chain(

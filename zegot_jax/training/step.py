@@ -40,7 +40,7 @@ class Frozen(NamedTuple):
 
     clip: Params
     classes: prompts.ClassInput
-    alignment_start: Params  # empty unless Q is pulled back to it
+    text_start: Params  # empty unless the prompts and Q are pulled back to it
 
 
 class _Part(NamedTuple):
@@ -92,10 +92,10 @@ class Trainer:
 
     def frozen(self, initial: TrainState, devices: int) -> Frozen:
         classes = prompts.prepare_classes(self.model.clip, self.model.settings, self.classes.texts, devices)
-        return Frozen(self.model.clip.params, classes, self.alignment_start(initial))
+        return Frozen(self.model.clip.params, classes, self.text_start(initial))
 
-    def alignment_start(self, initial: TrainState) -> Params:
-        return initial.params["head"].get("alignment", {}) if self.optimizer_settings.alignment_pull else {}
+    def text_start(self, initial: TrainState) -> Params:
+        return optimizer.text_weights(initial.params) if self.optimizer_settings.text_pull else {}
 
     def step(
         self,
@@ -107,7 +107,7 @@ class Trainer:
     ) -> tuple[TrainState, Metrics]:
         """`stop` is this host's wish to stop; it comes back in the metrics as the wish of any host."""
         grads, teacher, metrics = self.gradients(state, frozen, pixels, labels, stop)
-        adamw = optimizer.make_optimizer(self.optimizer_settings, frozen.alignment_start)
+        adamw = optimizer.make_optimizer(self.optimizer_settings, frozen.text_start)
         params, moments = optimizer.update(adamw, frozen.clip, state.params, state.moments, state.step, grads)
         unconverged = state.unconverged_plans + metrics.pop("unconverged_plans", 0)
         metrics |= {
