@@ -50,6 +50,18 @@ for shape in zip(counts, prompts, (7, 64, 100, 1024, 1024, 900, 1369, 196)):
     compile_for_gpu(jax.value_and_grad(lambda s: (transport_plan(s).plan * s).sum()), shape)
 weighted = lambda s, a, b: (transport_plan(s, prompt_weights=a, pixel_weights=b).plan * s).sum()
 compile_for_gpu(jax.value_and_grad(weighted, (0, 1, 2)), (50, 4, 256), (50, 4), (50, 256))
+
+from zegot_jax.inference import pamr
+refined = lambda scores, photo, size: pamr.refine(scores, pamr.pixel_affinities(photo), tuple(size.astype(int)))
+compile_for_gpu(refined, (8, 336, 448), (336, 448, 3), (2,))
+
+from zegot_jax.clip import image, random_weights
+clip = random_weights.shapes_only_clip(random_weights.vit_b16_config(), "bfloat16")
+shapes, structure = jax.tree.flatten(clip.params)
+def read_outs(pixels, *weights):
+    params = jax.tree.unflatten(structure, weights)
+    return [image.encode_images(clip, params, pixels, name, 1) for name in ("sclip", "naclip", "scclip")]
+compile_for_gpu(read_outs, (32, 224, 224, 3), *(leaf.shape for leaf in shapes))
 sys.exit(0)
 """
 
@@ -71,7 +83,7 @@ def test_voc_compiles_for_an_a100_within_its_launches(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @needs_compiler
-def test_mpot_compiles_for_an_a100_at_many_sizes():
+def test_mpot_at_many_sizes_the_read_outs_and_refinement_compile_for_an_a100():
     helpers.finish(helpers.launch(before=COMPILE_PARTS))
 
 

@@ -5,8 +5,10 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from zegot_jax.data.prepared import PreparedData
 from zegot_jax.figures.samples import Prediction, draw_samples
 from zegot_jax.inference.evaluation import segment_examples
+from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.jobs.logging_guard import guarded_logging
 from zegot_jax.runs import hosts
 from zegot_jax.runs.config import ConfigSource, as_config, default_workdir
@@ -35,7 +37,15 @@ def train_and_draw(
     with guarded_logging():
         result, pipeline, data = loop.train(as_config(config), workdir, given_keys, catch_signals)
         if hosts.is_first():
-            pairs = segment_examples(pipeline, data, result["split"], range(min(_SAMPLES, result["images"])))
-            predictions = [Prediction(example.photo, example.labels, found.labels) for example, found in pairs]
-            draw_samples(predictions, data.classes, workdir / "samples.png")
+            _draw(pipeline, data, result["split"], workdir / "samples.png")
     return result
+
+
+def _draw(pipeline: Pipeline, data: PreparedData, split: str, path: Path) -> None:
+    shown = range(min(_SAMPLES, len(data.split(split))))
+    plain, refined = (list(segment_examples(pipeline, data, split, shown, refine=refine)) for refine in (False, True))
+    predictions = [
+        Prediction(example.photo, example.labels, found.labels, snapped.labels)
+        for (example, found), (_, snapped) in zip(plain, refined, strict=True)
+    ]
+    draw_samples(predictions, data.classes, path)
