@@ -52,7 +52,7 @@ weighted = lambda s, a, b: (transport_plan(s, prompt_weights=a, pixel_weights=b)
 compile_for_gpu(jax.value_and_grad(weighted, (0, 1, 2)), (50, 4, 256), (50, 4), (50, 256))
 
 from zegot_jax.inference import pamr
-refined = lambda scores, photo, size: pamr.refine(scores, pamr.pixel_affinities(photo), tuple(size.astype(int)))
+refined = lambda scores, photo, size: pamr.refine(scores, pamr.pixel_affinities(photo), size=tuple(size.astype(int)))
 compile_for_gpu(refined, (8, 336, 448), (336, 448, 3), (2,))
 
 from zegot_jax.clip import image, random_weights

@@ -22,7 +22,8 @@ def one(config, clip):
 
 
 def expected_loss(clip, params, teacher, labels=LABELS):
-    forward = functools.partial(oracle.forward, clip, names=CLASSES.texts, mpot_layers=2, logit_scale=100 / 4)
+    scale = np.exp(clip.params["logit_scale"]) / 4
+    forward = functools.partial(oracle.forward, clip, names=CLASSES.texts, mpot_layers=2, logit_scale=scale)
     aligned, decoded = zip(*(forward(params, image=image) for image in PIXELS), strict=True)
     if teacher is not None:
         guesses = [UNSEEN[forward(teacher, image=image)[0][..., UNSEEN].argmax(-1)] for image in PIXELS]

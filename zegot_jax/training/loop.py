@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import signal
 from collections.abc import Collection, Iterator
@@ -75,7 +76,6 @@ class _Run:
         self.record, self.config, self.data, self.folder, self.workdir = record, record.config, data, folder, workdir
         classes, self.relabel = training_view(data.classes, self.config.training.setting)
         self.trainer = Trainer.of(self.config, clip, classes)
-        self.untrained = self.trainer.initial()
         self.stored = hosts.on_first_host(self._starting_state)
         self.evaluated = hosts.on_first_host(lambda: folder.begin(self.step))
         self.pipeline = Pipeline.of_run(LoadedRun(record, self.trainer.model, self.stored.params, self.step))
@@ -84,6 +84,10 @@ class _Run:
     def step(self) -> int:
         """Of `stored`, the state as it was last brought to the host."""
         return int(self.stored.step)
+
+    @functools.cached_property
+    def untrained(self) -> TrainState:
+        return self.trainer.initial()
 
     def _starting_state(self) -> TrainState:
         if checkpoint := self.folder.claim(self.trainer.model.clip):
