@@ -13,4 +13,5 @@ def get_config() -> ConfigDict:
     demo = load_config("demo")
     config.data.name = demo.data.name
     config.total_steps = demo.total_steps
+    config.model.alignment = "identity"  # so short a run cannot learn Q from scratch
     return config

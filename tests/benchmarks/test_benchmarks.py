@@ -12,6 +12,7 @@ from zegot_jax.runs.arrays import to_arrays
 from zegot_jax.training import devices
 
 
+@pytest.mark.slow
 def test_the_pytorch_peer_has_our_logits_loss_and_gradients(clip_folder):
     torch = pytest.importorskip("torch")
     from zegot_jax.benchmarks.step.torch_zegot import TorchZegOT
@@ -44,6 +45,7 @@ def test_timed_works_take_turns_after_a_warm_up():
     assert ("".join(calls), list(times)) == ("ab" + "ab" + "aabb" * 2, ["a", "b"])
 
 
+@pytest.mark.slow
 def test_the_sinkhorn_benchmark_reports_every_method(zegot, run, tmp_path, monkeypatch):
     measure = timing.measure
     monkeypatch.setattr(timing, "measure", lambda work, *_: measure(work, 1))
@@ -72,6 +74,7 @@ def test_the_sinkhorn_benchmark_reports_every_method(zegot, run, tmp_path, monke
     ]
 
 
+@pytest.mark.slow
 def test_both_sides_of_the_step_benchmark_compute_the_same_loss(zegot, clip_folder, tmp_path):
     pytest.importorskip("torch")
     sizes = ["--classes", 4, "--crop-size", 32, "--repeats", 1]

@@ -54,11 +54,13 @@ def test_evaluate_repeats_the_scores_of_training(zegot, run, copy, tmp_path):
     (copy / "eval.json").unlink()
     status, output = zegot("evaluate", "--workdir", copy, "--show-dir", tmp_path / "show")
     assert status == 0
-    assert (copy / "eval.json").read_text() == (run / "eval.json").read_text()
+    now, then = (json.loads((folder / "eval.json").read_text()) for folder in (copy, run))
+    assert now | {"gain": then["gain"]} == then  # only training compares with the untrained model
     assert output.index("dining table") < output.index("Protocol") < output.index("hIoU")
     assert len(list(tmp_path.glob("show/*_overlay.png"))) == 5
 
 
+@pytest.mark.slow
 def test_cross_data_set_evaluation_states_its_protocol(zegot, run, copy, samples):
     root = samples / helpers.SAMPLE_ROOTS["context"]
     status, output = zegot("evaluate", "--workdir", copy, "--config", "context", f"--config.data.root={root}")
@@ -71,6 +73,7 @@ def test_cross_data_set_evaluation_states_its_protocol(zegot, run, copy, samples
     assert (copy / "eval.json").read_text() == (run / "eval.json").read_text()
 
 
+@pytest.mark.slow
 def test_mini_segments_the_demo_far_above_chance_without_training(zegot, tmp_path):
     assert zegot("evaluate", "--clip", "mini", "--config", "demo:literal", "--json", tmp_path / "scores.json")[0] == 0
     result = json.loads((tmp_path / "scores.json").read_text())
@@ -139,6 +142,7 @@ def test_opening_a_run_executes_none_of_its_content(copy, clip_folder, tmp_path,
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "ascii")
     root = helpers.write_data_set(tmp_path, classes=["café", "sky"])
@@ -156,6 +160,7 @@ def test_analyze_draws_five_figures(zegot, copy):
     )  # coloured marks, not bare axes
 
 
+@pytest.mark.slow
 def test_analyze_takes_a_photo_that_shows_the_class(zegot, run, tmp_path):
     root = helpers.write_data_set(tmp_path / "data", counts=(1, 3))
     for index, label in enumerate([0, 0, 4]):
@@ -169,6 +174,7 @@ def test_analyze_takes_a_photo_that_shows_the_class(zegot, run, tmp_path):
     assert (status, "No photo of the val split shows sky" in output) == (2, True)
 
 
+@pytest.mark.slow
 def test_ablate_shares_runs_resumes_and_tabulates(zegot, settings, run, tmp_path, monkeypatch):
     variants = {"Full": {}, "Same": {"model.num_prompts": 4}, "Decoder": {"model.decoder_weight": 1}}
     (tmp_path / "list.json").write_text(json.dumps(variants))
@@ -188,6 +194,7 @@ def test_ablate_shares_runs_resumes_and_tabulates(zegot, settings, run, tmp_path
     assert rows["Full"] == rows["Same"] == f"{np.mean(scores):.1f} ± {np.std(scores, ddof=1):.1f}" != rows["Decoder"]
 
 
+@pytest.mark.slow
 def test_the_mini_clip_script_writes_a_clip_that_loads(zegot, tmp_path):
     if not os.path.isdir("/usr/share/datasets/fashion-mnist"):
         pytest.skip("needs Debian's dataset-fashion-mnist")

@@ -57,6 +57,7 @@ def test_colour_jitter_varies_colours_and_keeps_grey_grey():
     assert len(np.unique(jittered((150, 60, 90)), axis=0)) > 30
 
 
+@pytest.mark.slow
 def test_a_batch_depends_only_on_the_seed_and_the_step(config):
     split = prepare(data_settings(config)).splits["train"]
     whole = batches(split)

@@ -30,6 +30,7 @@ def callers_state():
     return [(log.level, list(log.handlers), list(log.filters)) for log in loggers], handlers, Image.MAX_IMAGE_PIXELS
 
 
+@pytest.mark.slow
 def test_an_interrupt_saves_and_another_thread_resumes_leaving_the_callers_state_alone(
     config, run, tmp_path, monkeypatch
 ):
@@ -80,6 +81,7 @@ def test_harm_to_the_unseen_classes_is_warned_of(run, caplog, after, warns):
     assert ("made the unseen classes worse" in caplog.text) == warns
 
 
+@pytest.mark.slow
 def test_waiting_for_data_is_logged_and_warned_of(config, tmp_path, monkeypatch, caplog):
     clock, batches = [0.0], loop.training_batches
 

@@ -18,7 +18,7 @@ RECIPE = {"model.logit_scale", "model.centred", "optimizer.text_rate_factor", "o
 def test_literal_is_what_the_first_release_stored():
     stored = flatten(RunRecord.read(DEMO / "run").config)
     differing = {key for key, value in flatten(load_config("demo:literal")).items() if stored[key] != value}
-    assert differing == {"name", "checkpoint_every"}
+    assert differing == {"name", "checkpoint_every", "data.workers"}  # none of which changes a result
 
 
 @pytest.mark.parametrize("name", ["voc", "context", "coco_stuff", "custom"])

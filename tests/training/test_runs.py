@@ -45,6 +45,7 @@ def test_a_finished_run_trains_nothing(copy, config, monkeypatch):
     assert before.items() <= helpers.contents(copy).items()
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_falls_back_and_the_run_ends_the_same(copy, run, config, caplog):
     largest = max((path for path in copy.glob("checkpoints/10/**/d/*")), key=lambda path: path.stat().st_size)
     content = bytearray(largest.read_bytes())
@@ -92,6 +93,7 @@ def test_a_folder_of_something_else_is_not_overwritten(config, tmp_path):
     assert helpers.contents(folder) == before
 
 
+@pytest.mark.slow
 def test_a_run_can_start_from_another_runs_weights(run, config, tmp_path, caplog):
     source, start = read_trained(run).weights, {"init_from": str(run), "total_steps": 0, "seed": 5}
     train(overridden(config, start), tmp_path / "same")
@@ -103,6 +105,7 @@ def test_a_run_can_start_from_another_runs_weights(run, config, tmp_path, caplog
     assert "decoder starts afresh" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_non_finite_step_stops_the_run_and_reaches_no_checkpoint(config, tmp_path, caplog):
     changes = {
         "optimizer.learning_rate": 1e30,
@@ -153,6 +156,7 @@ def test_a_non_finite_step_stops_the_run_and_reaches_no_checkpoint(config, tmp_p
         ),
     ],
 )
+@pytest.mark.slow
 def test_other_settings_train_and_load(config, tmp_path, changes, protocol):
     finished = train(overridden(config, changes | {"total_steps": 4}), tmp_path)
     assert protocol in finished.result["protocol"]
@@ -166,6 +170,7 @@ def test_other_settings_train_and_load(config, tmp_path, changes, protocol):
 
 
 @pytest.mark.parametrize(("name", "classes", "photos"), [("voc", 20, 60), ("context", 60, 16), ("coco_stuff", 171, 24)])
+@pytest.mark.slow
 def test_each_paper_config_trains_and_evaluates_on_real_samples(samples, clip_folder, tmp_path, name, classes, photos):
     changes = {"clip.source": str(clip_folder), "data.root": str(samples / helpers.SAMPLE_ROOTS[name])}
     changes |= {"total_steps": 4, "batch_size": jax.device_count(), "data.crop_size": 32, "model.decoder_width": 8}

@@ -99,6 +99,7 @@ def test_the_learning_rate_warms_up_and_decays():
 
 
 @pytest.mark.parametrize(("count", "parts"), [(2, 1), (1, 4)])
+@pytest.mark.slow
 def test_more_devices_and_accumulation_equal_the_plain_step(one, config, clip, count, parts):
     other = Stepper(overridden(config, {"accumulation_steps": parts}), clip, count)
     for index in (0, 2):
