@@ -14,4 +14,7 @@ def get_config() -> ConfigDict:
     config.data.name = demo.data.name
     config.total_steps = demo.total_steps
     config.model.alignment = "identity"  # so short a run cannot learn Q from scratch
+    config.optimizer.learning_rate = 2e-2
+    config.optimizer.decoder_rate_factor = 0.3
+    config.optimizer.text_rate_factor = 0.1
     return config

@@ -24,6 +24,8 @@ _LITERAL = {
     "optimizer.text_pull": 0.0,
 }
 _PAPERS_DECODER = {"model.decoder": "fpn", "model.decoder_weight": 0.2}
+_VISUAL_PROMPTS = {"model.visual_prompts": 10}
+_ATTENTION_DECODER = {"model.decoder": "attention", "model.decoder_weight": 0.5, "optimizer.decoder_rate_factor": 0.5}
 _RANDOM_START = {"model.alignment": "random"}
 
 LISTS: dict[str, Variants] = {
@@ -38,8 +40,14 @@ LISTS: dict[str, Variants] = {
         "No matching": _MATCHING["No matching"],
         "The paper's decoder and λ": _PAPERS_DECODER,
         "The paper's decoder and λ, no matching": _PAPERS_DECODER | _MATCHING["No matching"],
-        "No self-training": {"training.self_training": False},
     },
+    "otseg_parts": {
+        **_FULL,
+        "Visual prompts": _VISUAL_PROMPTS,
+        "Attention decoder": _ATTENTION_DECODER,
+        "Both": _VISUAL_PROMPTS | _ATTENTION_DECODER,
+    },
+    "full": _FULL,
     "paper_matching": _FULL | _MATCHING,
     "paper_prompts": {
         **_FULL,
