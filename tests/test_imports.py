@@ -1,6 +1,7 @@
 """The direction of imports, as docs/code.md describes it."""
 
 import ast
+import re
 
 from tests.helpers import ROOT
 
@@ -76,3 +77,10 @@ def test_no_private_name_is_imported():
     """The linter checks attributes, but not imports within one package."""
     private = [(file, name) for file, name in imports() if name[0] == "zegot_jax" and name[-1].startswith("_")]
     assert private == []
+
+
+def test_the_map_of_the_papers_equations_names_code_that_exists():
+    places = re.findall(r"`(\w+)` in `(\w+/[\w/]+\.py)`", (ROOT / "docs" / "code.md").read_text())
+    assert len(places) > 15
+    defined = {(getattr(node, "name", None), file) for file, tree in SOURCES.items() for node in ast.walk(tree)}
+    assert set(places) - defined == set()
