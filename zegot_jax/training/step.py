@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, UInt8
 from ml_collections import ConfigDict
 
@@ -111,7 +111,7 @@ class Trainer:
         params, moments = optimizer.update(adamw, frozen.clip, state.params, state.moments, state.step, grads)
         unconverged = state.unconverged_plans + metrics.pop("unconverged_plans", 0)
         metrics |= {
-            "gradient_norm": optax.tree.norm(grads),
+            "gradient_norm": jnp.linalg.norm(ravel_pytree(grads)[0]),  # one sum, not one for each array
             "learning_rate": self.optimizer_settings.rate(state.step),
             "unconverged_plans": unconverged,
         }
