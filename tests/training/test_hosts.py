@@ -39,11 +39,14 @@ def two_hosts(start, tmp_path, monkeypatch):
     return run
 
 
-def test_hosts_stop_together_find_the_run_on_another_process_and_equal_one_host(two_hosts, run, tmp_path):
+def test_hosts_stop_together_refuse_a_moved_process_0_and_equal_one_host(two_hosts, run, tmp_path):
     late = BEFORE.format(function="prepare", action="time.sleep(35)")  # past the first collective's 30 s
     two_hosts(128 + signal.SIGTERM, before=("", late + SIGNAL_AT_STEP.format(step=4, number=int(signal.SIGTERM))))
     assert Checkpoints(tmp_path / "first").steps() == [3, 6]
-    other, keeper = two_hosts(0, disks=("second", "first"))
+    before = helpers.contents(tmp_path / "first")
+    assert all("has reached step 6 on" in output for output in two_hosts(2, disks=("second", "first")))
+    assert helpers.contents(tmp_path / "first") == before
+    keeper, other = two_hosts(0)
     assert "resumes from step 6" in keeper
     assert "on 4 cpu device(s)" in keeper
     assert "hIoU" in keeper

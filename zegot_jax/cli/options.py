@@ -147,5 +147,5 @@ def join_hosts(args: argparse.Namespace) -> None:
     from zegot_jax.runs import hosts, joining
 
     joining.join(*explicit)
-    for handler in logging.root.handlers:
-        handler.addFilter(lambda record: record.levelno >= logging.ERROR or hosts.is_first())
+    if not hosts.is_first():
+        logging.getLogger("zegot_jax").setLevel(logging.ERROR)

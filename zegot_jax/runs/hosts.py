@@ -11,19 +11,10 @@ from jax.experimental import multihost_utils
 from zegot_jax.errors import ZegotError
 
 Value = TypeVar("Value")
-_first = 0
 
 
 def is_first() -> bool:
-    """Whether this host keeps the run folder and speaks for the run."""
-    return not jax.distributed.is_initialized() or jax.process_index() == _first
-
-
-def choose_first(claim: int) -> None:
-    """Makes the host with the highest `claim` the first; among equals, the one with the lowest index."""
-    global _first
-    claims = gather(claim)
-    _first = claims.index(max(claims))
+    return jax.process_index() == 0
 
 
 def gather(value: Value) -> list[Value]:
@@ -55,4 +46,4 @@ def on_every_host(work: Callable[[], Value]) -> Value:
 def on_first_host(work: Callable[[], Value]) -> Value:
     """Runs `work` on the first host, and gives its result or its error to all."""
     result: Any = on_every_host(lambda: work() if is_first() else None)
-    return gather(result)[_first]
+    return gather(result)[0]

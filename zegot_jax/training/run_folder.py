@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import socket
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -33,9 +34,8 @@ def trained_conventions(config: ConfigDict, workdir: Path) -> dict[str, Any] | N
 
 
 def continued(config: ConfigDict, workdir: Path, given_keys: Collection[str]) -> tuple[ConfigDict, dict[str, Any]]:
-    """The config to go on with, and the defaults that the run began with. Finds the host that has the run."""
-    # On a pod, process 0 can be another worker after a restart, with a disk of its own.
-    hosts.choose_first(max(Checkpoints(workdir).steps(), default=-1))
+    """The config to go on with, and the defaults that the run began with."""
+    _require_run_on_first_host(workdir)
     stored = hosts.on_first_host(lambda: RunRecord.read(workdir) if Checkpoints(workdir).steps() else None)
     if stored is None:
         return config, present_defaults(config)
@@ -45,6 +45,19 @@ def continued(config: ConfigDict, workdir: Path, given_keys: Collection[str]) ->
             *(workdir, ", ".join(f"{key}={value!r}" for key, value in kept.items())),
         )
     return overridden(config, kept), stored.defaults
+
+
+def _require_run_on_first_host(workdir: Path) -> None:
+    """After a restart a pod's process 0 can be another worker, with a disk of its own. Orbax writes from no other."""
+    own = (max(Checkpoints(workdir).steps(), default=-1), socket.gethostname())
+    (first_step, first_host), *others = hosts.gather(own)
+    step, host = max(others, default=own)
+    if step > first_step:
+        raise ZegotError(
+            f"{workdir} has reached step {step} on {host}, but process 0 is now on {first_host}, which does not see "
+            f"that checkpoint. Nothing was changed. Copy the folder from {host} to {first_host}, or better to a disk "
+            "that every host mounts, and run again."
+        )
 
 
 class RunFolder(contextlib.ExitStack):
