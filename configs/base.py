@@ -96,6 +96,6 @@ def get_config() -> ConfigDict:
     optimizer.weight_decay = 0.01
     optimizer.decoder_rate_factor = 1.0  # not in the paper: the decoder's learning rate over that of the rest
     optimizer.text_rate_factor = 1.0  # the same for the prompts and Q
-    optimizer.text_pull = 0.0  # weight decay on the prompts and Q, towards their start
+    optimizer.text_pull = 0.0  # weight decay on the prompts towards their start, and on Q towards [0; I]
     optimizer.restart_at = 0.0  # the share of total_steps at which the schedule begins again; 0 for never
     return config.lock()

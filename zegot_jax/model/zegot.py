@@ -44,6 +44,11 @@ class Outputs(NamedTuple):
     unconverged_in_decoder: Int[Array, ""] | None = None
 
 
+def keeping_text(size: int) -> Float[Array, "twice_D D"]:
+    """`[0; I]`, the kernel with which Q passes the text on unchanged."""
+    return jnp.eye(2 * size, size, k=-size, dtype=jnp.float32)
+
+
 class GlobalAlignment(nn.Module):
     """The paper's linear layer Q on `[global ⊙ g, g]`, before normalising."""
 
@@ -53,11 +58,8 @@ class GlobalAlignment(nn.Module):
     def __call__(self, text: Float[Array, "K N D"], pooled: Float[Array, "B D"]) -> Float[Array, "B K N D"]:
         size = text.shape[-1]
 
-        def keep_text(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "twice_D D"]:
-            return jnp.eye(*shape, k=-size, dtype=jnp.float32)
-
         starts = {
-            "identity": keep_text,
+            "identity": lambda *_: keeping_text(size),
             "random": nn.initializers.lecun_normal(),
             "small": nn.initializers.normal(0.02),
         }

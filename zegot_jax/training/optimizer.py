@@ -51,9 +51,9 @@ def _is_within(path: tuple[Any, ...], modules: tuple[str, ...]) -> bool:
     return any(jax.tree_util.DictKey(module) in path for module in modules)
 
 
-def make_optimizer(settings: OptimizerSettings, text_start: Params | None = None) -> optax.GradientTransformation:
-    """`text_start` holds the first `text_weights`, if they are to be pulled back."""
-    start = text_start or {}
+def make_optimizer(settings: OptimizerSettings, text_anchor: Params | None = None) -> optax.GradientTransformation:
+    """`text_anchor` holds the values that the `text_weights` are pulled towards, if any."""
+    anchors = text_anchor or {}
 
     def matrices(params: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.ndim > 1, params)
@@ -62,9 +62,9 @@ def make_optimizer(settings: OptimizerSettings, text_start: Params | None = None
         return lambda params: jax.tree.map_with_path(lambda path, _: _is_within(path, modules), params)
 
     def pull_back(path: tuple[Any, ...], update: Array, weight: Array) -> Array:
-        """Decoupled weight decay, towards the start in place of zero."""
-        first = start.get(jax.tree_util.keystr(path[1:]))  # the path begins with "zegot"
-        return update if first is None else update + settings.text_pull * (weight - first)
+        """Decoupled weight decay, towards the anchor in place of zero."""
+        anchor = anchors.get(jax.tree_util.keystr(path[1:]))  # the path begins with "zegot"
+        return update if anchor is None else update + settings.text_pull * (weight - anchor)
 
     adamw = optax.chain(
         optax.scale_by_adam(),

@@ -14,7 +14,7 @@ from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.text import PackedTexts
 from zegot_jax.data.classes import HIDDEN, ClassList
 from zegot_jax.model import prompts
-from zegot_jax.model.zegot import Outputs, ZegOT, initial_key
+from zegot_jax.model.zegot import Outputs, ZegOT, initial_key, keeping_text
 from zegot_jax.runs.settings import model_settings
 from zegot_jax.training import batch_parts, losses, optimizer
 from zegot_jax.training.batch_parts import Metrics
@@ -40,7 +40,7 @@ class Frozen(NamedTuple):
 
     clip: Params
     classes: prompts.ClassInput
-    text_start: Params  # empty unless the prompts and Q are pulled back to it
+    text_anchor: Params  # empty unless the prompts and Q are pulled back to it
 
 
 class _Part(NamedTuple):
@@ -92,10 +92,16 @@ class Trainer:
 
     def frozen(self, initial: TrainState, devices: int) -> Frozen:
         classes = prompts.prepare_classes(self.model.clip, self.model.settings, self.classes.texts, devices)
-        return Frozen(self.model.clip.params, classes, self.text_start(initial))
+        return Frozen(self.model.clip.params, classes, self.text_anchor(initial))
 
-    def text_start(self, initial: TrainState) -> Params:
-        return optimizer.text_weights(initial.params) if self.optimizer_settings.text_pull else {}
+    def text_anchor(self, initial: TrainState) -> Params:
+        """The first prompts, and the Q that keeps CLIP's own alignment: a random start is not worth returning to."""
+        if not self.optimizer_settings.text_pull:
+            return {}
+        head = dict(initial.params["head"])
+        if "alignment" in head:
+            head["alignment"] = head["alignment"] | {"kernel": keeping_text(self.model.clip.embedding_size)}
+        return optimizer.text_weights(initial.params | {"head": head})
 
     def step(
         self,
@@ -107,7 +113,7 @@ class Trainer:
     ) -> tuple[TrainState, Metrics]:
         """`stop` is this host's wish to stop; it comes back in the metrics as the wish of any host."""
         grads, teacher, metrics = self.gradients(state, frozen, pixels, labels, stop)
-        adamw = optimizer.make_optimizer(self.optimizer_settings, frozen.text_start)
+        adamw = optimizer.make_optimizer(self.optimizer_settings, frozen.text_anchor)
         params, moments = optimizer.update(adamw, frozen.clip, state.params, state.moments, state.step, grads)
         unconverged = state.unconverged_plans + metrics.pop("unconverged_plans", 0)
         metrics |= {

@@ -45,7 +45,7 @@ class Programs:
         classes: Any = self._text
         if model.settings.prompts == "learnt":
             classes = prompts.prepare_classes(model.clip, model.settings, self._trainer.classes.texts, self._mesh.size)
-        frozen = Frozen(model.clip.params, classes, self._trainer.text_start(self._state))
+        frozen = Frozen(model.clip.params, classes, self._trainer.text_anchor(self._state))
         shape = (self._config.batch_size, side, side)
         batch = jax.ShapeDtypeStruct((*shape, 3), np.uint8), jax.ShapeDtypeStruct(shape, np.int16)
         specs = (_EVERYWHERE, _EVERYWHERE, _SPLIT, _SPLIT, _EVERYWHERE)
