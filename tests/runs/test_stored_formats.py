@@ -1,4 +1,4 @@
-"""What release 0.1.0 stored must open, score and resume the same in every later release."""
+"""What a release stored must open, score and resume the same in every later release."""
 
 import json
 import shutil
@@ -10,30 +10,38 @@ from tests.helpers import ROOT
 from zegot_jax import Segmenter
 from zegot_jax.runs.logs import read_metrics
 
-V1 = ROOT / "tests" / "fixtures" / "v1"
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+@pytest.fixture(params=["v1", pytest.param("v2", marks=pytest.mark.slow)])
+def original(request):
+    return FIXTURES / request.param
 
 
 @pytest.fixture
-def stored(tmp_path):
-    return shutil.copytree(V1, tmp_path / "v1")
+def stored(original, tmp_path):
+    shutil.copytree(FIXTURES / "v1" / "prepared", tmp_path / "prepared")
+    return shutil.copytree(original, tmp_path, dirs_exist_ok=True)
 
 
 @pytest.mark.parametrize("folder", ["run", "export"])
-def test_it_opens_and_scores_the_same(zegot, stored, folder):
-    config = json.loads((V1 / "run" / "config.json").read_text())
+def test_it_opens_and_scores_the_same(zegot, original, stored, folder):
+    config = json.loads((original / "run" / "config.json").read_text())
     data = [f"--config.data.root={config['data']['root']}", f"--config.data.tfds_dir={stored / 'prepared'}"]
     assert zegot("evaluate", "--workdir", stored / folder, *data, "--json", stored / "now.json")[0] == 0
-    now, then = (json.loads(path.read_text()) for path in (stored / "now.json", V1 / "run" / "eval.json"))
+    now, then = (json.loads(path.read_text()) for path in (stored / "now.json", original / "run" / "eval.json"))
     assert now["pixels"] == then["pixels"]
     assert now["per_class"] == pytest.approx(then["per_class"], abs=0.3)  # a pixel may flip on another processor
-    (result,) = Segmenter.load(stored / folder).predict(V1 / "photo.png", probabilities=True)
-    np.testing.assert_allclose(result.probabilities[::8, ::8], np.load(V1 / "probabilities.npy"), atol=1e-4)
+    (result,) = Segmenter.load(stored / folder).predict(FIXTURES / "v1" / "photo.png", probabilities=True)
+    np.testing.assert_allclose(result.probabilities[::8, ::8], np.load(original / "probabilities.npy"), atol=1e-4)
 
 
-def test_the_run_resumes_as_it_did(zegot, stored):
+def test_the_run_resumes_as_it_did(zegot, original, stored):
     shutil.rmtree(stored / "run" / "checkpoints" / "12")
     changes = ["--config.data.tfds_dir", stored / "prepared", "--workdir", stored / "run"]
-    assert zegot("train", "--config", V1 / "config.py", *changes)[0] == 0
-    now, then = ([line["loss"] for line in read_metrics(run) if "loss" in line] for run in (stored / "run", V1 / "run"))
+    assert zegot("train", "--config", original / "config.py", *changes)[0] == 0
+    now, then = (
+        [line["loss"] for line in read_metrics(run) if "loss" in line] for run in (stored / "run", original / "run")
+    )
     assert now[:4] == then[:4]
     np.testing.assert_allclose(now, then, rtol=1e-3)
