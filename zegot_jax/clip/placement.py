@@ -22,15 +22,18 @@ def in_own_precision(clip: Clip) -> Params:
     return jax.tree.map_with_path(cast, clip.params)
 
 
+def on_local_devices(tree: Any) -> Any:
+    return jax.device_put(tree, NamedSharding(Mesh(np.array(jax.local_devices()), ("devices",)), PartitionSpec()))
+
+
 def placed(clip: Clip, fused_attention: bool = True) -> Clip:
     """Training and inference share the result's arrays. Drop `clip`, and no other copy is left."""
-    everywhere = NamedSharding(Mesh(np.array(jax.local_devices()), ("devices",)), PartitionSpec())
     vision = clip.config.vision_config
     heads = vision.num_attention_heads
     has_fused = clip.precision == "bfloat16" and Hardware.here().capability is not None
     return dataclasses.replace(
         clip,
-        params=jax.device_put(in_own_precision(clip), everywhere),
+        params=on_local_devices(in_own_precision(clip)),
         fused_attention=fused_attention and has_fused and fused_attention_works(heads, vision.hidden_size // heads),
         file_fingerprint=clip.fingerprint,
     )

@@ -5,6 +5,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from ml_collections import ConfigDict
+
 from zegot_jax.data.prepared import PreparedData
 from zegot_jax.figures.samples import Prediction, draw_samples
 from zegot_jax.inference.evaluation import segment_examples
@@ -31,11 +33,11 @@ def train(config: ConfigSource, workdir: str | os.PathLike[str] | None = None) -
 
 
 def train_and_draw(
-    config: ConfigSource, workdir: Path, given_keys: Collection[str] = (), catch_signals: bool = False
+    config: ConfigDict, workdir: Path, given_keys: Collection[str] = (), catch_signals: bool = False
 ) -> dict[str, Any]:
     """`given_keys` are those that the user set by name."""
     with guarded_logging():
-        result, pipeline, data = loop.train(as_config(config), workdir, given_keys, catch_signals)
+        result, pipeline, data = loop.train(config, workdir, given_keys, catch_signals)
         if hosts.is_first():
             _draw(pipeline, data, result["split"], workdir / "samples.png")
     return result

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from zegot_jax.clip.placement import on_local_devices
 from zegot_jax.errors import ZegotError
 
 AXIS = "devices"
@@ -28,7 +29,7 @@ def parallel(step: Callable[..., Any]) -> Any:
 
 def share(tree: Any) -> Any:
     """Puts a tree on every local device. Arrays that are there already, as CLIP's are, are not copied."""
-    local = jax.device_put(tree, NamedSharding(Mesh(np.array(jax.local_devices()), (AXIS,)), PartitionSpec()))
+    local = on_local_devices(tree)
     if jax.process_count() == 1:
         return local
     # `pmap` would otherwise make this conversion at every step, in Python, for each of CLIP's 400 arrays.
