@@ -26,7 +26,6 @@ from zegot_jax.studies.variants import Variants
 from zegot_jax.training.loop import train
 
 FORMAT_VERSION = 1
-_PREDICTION_ONLY = ("model.decoder_weight", "training.seen_penalty")
 _SCORES = ("miou_seen", "miou_unseen", "hiou")
 _DIAGNOSTICS = {"plan_entropy": "plan entropy", "prompt_similarity": "prompt cosine"}
 _log = logging.getLogger(__name__)
@@ -48,9 +47,16 @@ def ablate(config: ConfigDict, variants: Variants, seeds: Sequence[int], workdir
     return format_table(results)
 
 
+def _prediction_only(config: ConfigDict) -> tuple[str, ...]:
+    """The keys that training does not read. It reads λ if its pseudo-labels come from the mixed prediction."""
+    mixed = config.training.pseudo_labels == "mixed"
+    return ("training.seen_penalty",) if mixed else ("training.seen_penalty", "model.decoder_weight")
+
+
 def _result(base: ConfigDict, changes: Mapping[str, Any], workdir: Path) -> dict[str, Any]:
-    trained = {key: value for key, value in changes.items() if key not in _PREDICTION_ONLY}
-    afterwards = {key: value for key, value in changes.items() if key in _PREDICTION_ONLY}
+    prediction_only = _prediction_only(overridden(base, changes))
+    trained = {key: value for key, value in changes.items() if key not in prediction_only}
+    afterwards = {key: value for key, value in changes.items() if key in prediction_only}
     config, folder = overridden(base, trained), workdir / _slug(trained) / f"seed_{base.seed}"
     if not hosts.on_first_host(lambda: _is_finished(folder, config)):
         train(config, folder, catch_signals=True)
