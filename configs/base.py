@@ -98,4 +98,5 @@ def get_config() -> ConfigDict:
     optimizer.text_rate_factor = 1.0  # the same for the prompts and Q
     optimizer.text_pull = 0.0  # weight decay on the prompts towards their start, and on Q towards [0; I]
     optimizer.restart_at = 0.0  # the share of total_steps at which the schedule begins again; 0 for never
+    optimizer.decay_before_restart = True  # to the final rate; False cuts the whole run's schedule off at restart_at
     return config.lock()

@@ -27,4 +27,5 @@ def get_config(variant: str = "custom") -> ConfigDict:
     config.training.teacher = "live"
     config.training.pseudo_labels = "mixed"
     config.optimizer.restart_at = 0.5
+    config.optimizer.decay_before_restart = False  # the authors go on from the inductive run's middle checkpoint
     return config

@@ -38,7 +38,7 @@ def test_each_form_of_attention_equals_numpy(form):
     expected = np.einsum("bhqt,bthd->bqhd", softmax(np.einsum("bqhd,bthd->bhqt", queries, keys) / 2 + bias, -1), values)
 
     def with_gradient(function):
-        return jax.jit(lambda *x: (function(*x), jax.grad(lambda q: (function(q, *x[1:]) ** 2).sum())(x[0])))
+        return jax.jit(lambda *x: (function(*x), jax.grad(lambda *y: (function(*y) ** 2).sum(), (0, 1, 2))(*x)))
 
     (found, gradient), (_, stock) = (
         with_gradient(function)(queries, keys, values, bias) for function in (form, jax.nn.dot_product_attention)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 import shutil
 
 import jax
@@ -12,12 +13,18 @@ from scipy.special import expit
 import zegot_jax
 from tests import helpers, oracle
 from tests.training.stepping import CLASSES, LABELS, PIXELS, SEEN, UNSEEN, Stepper, shaken
+from zegot_jax.clip.loading import load_clip
+from zegot_jax.clip.placement import placed
 from zegot_jax.data.classes import HIDDEN
+from zegot_jax.model import attention_decoder
 from zegot_jax.model.dropout import dropout
 from zegot_jax.model.prompts import TEMPLATES
 from zegot_jax.runs.arrays import to_arrays
 from zegot_jax.runs.checkpoints import Checkpoints
-from zegot_jax.runs.config import overridden
+from zegot_jax.runs.config import flatten, overridden
+from zegot_jax.runs.record import RunRecord
+from zegot_jax.studies.ablation import ablate
+from zegot_jax.studies.variants import load_variants
 
 SMALL = {"model.num_prompts": 3, "model.visual_prompts": 2, "training.teacher": "live", "mpot.layers": 1}
 NO_DROPOUT = {"model.dropout": 0.0, "model.stochastic_depth": 0.0}
@@ -44,7 +51,7 @@ def prompted_features(clip, visual, image):
     return x[1:], x[0]
 
 
-def class_maps(p, queries, patches):
+def class_maps(p, queries, patches, drop=lambda x: x):
     """Ỹ and Y for one class."""
 
     def matched(queries, keys):
@@ -57,10 +64,11 @@ def class_maps(p, queries, patches):
         plan, layer_map = matched(oracle.dense(p[f"query_{n}"], queries), oracle.dense(p[f"key_{n}"], patches))
         maps.append(layer_map)
         if n < 2:
-            read = oracle.dense(p[f"output_{n}"], plan @ oracle.dense(p[f"value_{n}"], patches))
-            queries = oracle.layer_norm(p[f"attention_norm_{n}"], queries + read)
-            hidden = np.maximum(oracle.dense(p[f"expand_{n}"], queries), 0)
-            queries = oracle.layer_norm(p[f"feed_forward_norm_{n}"], queries + oracle.dense(p[f"contract_{n}"], hidden))
+            read = oracle.dense(p[f"output_{n}"], drop(plan) @ oracle.dense(p[f"value_{n}"], patches))
+            queries = oracle.layer_norm(p[f"attention_norm_{n}"], queries + drop(read))
+            hidden = drop(np.maximum(oracle.dense(p[f"expand_{n}"], queries), 0))
+            update = drop(oracle.dense(p[f"contract_{n}"], hidden))
+            queries = oracle.layer_norm(p[f"feed_forward_norm_{n}"], queries + update)
     return direct, maps[2] * np.sqrt(expit(maps[0]) * expit(maps[1]))
 
 
@@ -119,6 +127,45 @@ def test_the_forward_pass_equals_numpy_for_any_class_list(stepper, clip):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-3), ("bfloat16", 0.03)])
+def test_the_prompts_gradient_through_a_long_sequence_equals_finite_differences(
+    stepper, clip, clip_folder, precision, tolerance
+):
+    """From 512 tokens on, attention takes another form, as it does in every real run."""
+    model = dataclasses.replace(stepper.trainer.model, clip=placed(load_clip(clip_folder, precision)))
+    image, visual = helpers.noise(184, 184), stepper.start.params["visual"]
+    direction = np.random.default_rng(0).normal(size=clip.embedding_size)
+
+    def total(visual):
+        patches = model.encode_images(model.clip.params, jax.numpy.asarray(image[None]), params={"visual": visual})[0]
+        return (patches @ direction).sum()
+
+    def expected(tokens):
+        return (prompted_features(clip, visual | {"tokens": tokens}, image)[0] @ direction).sum()
+
+    gradient, tokens = np.float64(jax.jit(jax.grad(total))(visual)["tokens"]), np.float64(visual["tokens"])
+    length = np.linalg.norm(gradient)
+    step = 1e-4 * gradient / length
+    assert (expected(tokens + step) - expected(tokens - step)) / 2e-4 == pytest.approx(length, rel=tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"model.prompts": "learnt", "model.readout": "naclip", "model.matching": "bipartite", "model.decoder": "fpn"},
+        {"model.prompts": "ensemble", "model.alignment": "none", "model.matching": "none", "loss.form": "zegot"},
+        {"model.readout": "maskclip", "model.all_layer_scores": True, "mpot.layers": 2, "mpot.method": "constant"},
+    ],
+)
+def test_the_parts_combine_with_zegots(otseg, clip, changes):
+    step = Stepper(overridden(otseg, changes), clip, 1)
+    state, metrics = step(step.start, 6)
+    assert np.isfinite([metrics["loss"], metrics["gradient_norm"]]).all()
+    assert [name for name, moment in to_arrays(state.moments["mu"]).items() if not moment.any()] == []
+
+
 def test_without_visual_prompts_no_gradient_enters_the_tower(stepper, clip):
     def reads_trained_weights(count):
         model = stepper.trainer.model
@@ -129,6 +176,27 @@ def test_without_visual_prompts_no_gradient_enters_the_tower(stepper, clip):
         return "dot_general" in jax.jit(total).lower(stepper.start.params).as_text()
 
     assert (reads_trained_weights(0), reads_trained_weights(2)) == (False, True)
+
+
+def test_the_decoder_drops_from_the_plan_and_from_each_branch_with_keys_of_their_own(stepper, monkeypatch):
+    def every_other(values):
+        return values * 2 * (np.arange(values.shape[-1]) % 2)
+
+    def stand_in(values, rate, keys):
+        drawn.append(tuple(jax.random.key_data(keys)[0].tolist()))
+        return every_other(values)
+
+    drawn, weights, rng = [], stepper.start.params["head"]["decoder"], np.random.default_rng(0)
+    size = len(weights["query_0"]["bias"])
+    queries, patches = (np.float32(rng.normal(size=shape)) for shape in ((1, 1, 3, size), (1, 16, size)))
+    monkeypatch.setattr(attention_decoder, "dropout", stand_in)
+    decoder = attention_decoder.AttentionDecoder(stepper.trainer.model.settings.mpot, 0.5)
+    found = decoder.apply(
+        {"params": weights}, *jax.device_put((queries, patches)), jax.random.split(jax.random.key(0), 1)
+    )
+    expected = class_maps(weights, queries[0, 0], patches[0], every_other)[1]
+    np.testing.assert_allclose(found.logits[0, 0], expected, atol=1e-4)
+    assert len(set(drawn)) == 8
 
 
 def test_dropout_keeps_the_mean_and_belongs_to_the_image():
@@ -161,6 +229,21 @@ def test_a_run_resumes_exactly_exports_predicts_and_is_analysed(otseg, zegot, tm
     np.testing.assert_allclose(two, own[..., [4, 0]], atol=1e-5)
     assert zegot("analyze", "--workdir", tmp_path / "run")[0] == 0
     assert len(list(tmp_path.glob("run/analysis/*.png"))) == 5
+
+
+@pytest.mark.slow
+def test_an_ablation_trains_otseg_with_the_weight_that_its_pseudo_labels_read(settings, tmp_path):
+    zegot = helpers.configured("custom", settings | {"total_steps": 2})
+    table = ablate(zegot, {"OTSeg": load_variants("otseg")["OTSeg"] | SMALL}, [0], tmp_path)
+    (run,) = tmp_path.glob("*/seed_0")
+    assert (zegot.model.decoder_weight, RunRecord.read(run).config.model.decoder_weight) == (0.2, 0.5)
+    assert f"| {json.loads((run / 'eval.json').read_text())['hiou']:.1f} |" in table
+
+
+@pytest.mark.parametrize("name", ["custom", "context"])
+def test_the_list_of_variants_turns_a_config_into_otseg(name):
+    changes = load_variants("otseg")["OTSeg"] | {"name": f"{name}_otseg"}
+    assert flatten(helpers.configured(name, changes)) == flatten(zegot_jax.load_config(f"otseg:{name}"))
 
 
 @pytest.mark.slow

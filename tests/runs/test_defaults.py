@@ -29,6 +29,13 @@ def test_only_changed_defaults_are_kept(name):
     assert outdated_values(old, present_defaults(old), new, ()) == {}  # it chose `literal` itself
 
 
+@pytest.mark.parametrize("name", ["voc_otseg", "otseg:custom"])
+def test_an_otseg_run_keeps_the_schedule_that_it_began_with(name):
+    earlier = {"optimizer.decay_before_restart": True}
+    old, new = configured(name, earlier), load_config(name)
+    assert outdated_values(old, present_defaults(old) | earlier, new, ()) == earlier
+
+
 def test_variants_name_their_runs():
     names = ["voc:literal", f"{ROOT}/configs/voc.py:literal", "voc21:literal", "voc_otseg", "otseg:custom"]
     assert [load_config(name).name for name in names] == [

@@ -90,6 +90,8 @@ def test_the_prompts_and_q_learn_slowly_and_decay_towards_their_start():
 def test_the_schedule_can_begin_again():
     rate = OptimizerSettings(200, 1.0, 0.0, 10, 1.0, 0.0, restart_at=0.5).rate
     np.testing.assert_allclose([rate(step) for step in (0, 50, 99, 100, 150)], [0.1, 0.5, 0.01, 0.1, 0.5], rtol=1e-5)
+    rate = OptimizerSettings(200, 1.0, 0.0, 10, 1.0, 0.0, restart_at=0.5, decay_before_restart=False).rate
+    np.testing.assert_allclose([rate(step) for step in (0, 50, 99, 100, 150)], [0.1, 0.75, 0.505, 0.1, 0.5], rtol=1e-5)
 
 
 def test_the_learning_rate_warms_up_and_decays():

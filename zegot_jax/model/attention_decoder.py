@@ -43,20 +43,23 @@ class AttentionDecoder(nn.Module):
             unconverged += (~transport.converged).sum()
             maps.append(scores[0, 0].size * (transport.plan * scores).sum(2))
             if layer < _LAYERS - 1:  # the last layer's map is made before its update, which nothing would read
-                read = jnp.einsum("bknm,bmd->bknd", transport.plan, _dense(width, f"value_{layer}")(patches))
-                queries = self._update(layer, queries, _dense(width, f"output_{layer}")(read), for_use(keys, layer))
+                values = _dense(width, f"value_{layer}")(patches)
+                queries = self._update(layer, queries, transport.plan, values, for_use(keys, layer))
         *earlier, last = maps
         return Decoded(last * jnp.exp(sum(map(jax.nn.log_sigmoid, earlier)) / len(earlier)), unconverged)
 
     @nn.nowrap
-    def _update(self, layer: int, queries: Queries, attended: Queries, keys: Keys) -> Queries:
+    def _update(
+        self, layer: int, queries: Queries, plan: Float[Array, "B K N M"], values: Float[Array, "B M D"], keys: Keys
+    ) -> Queries:
         def norm(name: str) -> nn.LayerNorm:
             return nn.LayerNorm(epsilon=1e-5, use_fast_variance=False, name=f"{name}_{layer}")
 
-        def drop(values: Array, use: int) -> Array:
-            return dropout(values, self.dropout_rate, for_use(keys, use))
+        def drop(array: Array, use: int) -> Array:
+            return dropout(array, self.dropout_rate, for_use(keys, use))
 
         width = queries.shape[-1]
+        attended = _dense(width, f"output_{layer}")(jnp.einsum("bknm,bmd->bknd", drop(plan, 3), values))
         queries = norm("attention_norm")(queries + drop(attended, 0))
         hidden = drop(nn.relu(_dense(_FEED_FORWARD_RATIO * width, f"expand_{layer}")(queries)), 1)
         return norm("feed_forward_norm")(queries + drop(_dense(width, f"contract_{layer}")(hidden), 2))

@@ -10,6 +10,7 @@ from zegot_jax.model.dropout import Keys, dropout, for_use
 from zegot_jax.model.settings import ModelSettings
 
 _START_RANGE = 0.0625
+_HE_NORMAL = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
 
 
 class VisualPrompts(nn.Module):
@@ -23,7 +24,7 @@ class VisualPrompts(nn.Module):
             return jax.random.uniform(key, shape, jnp.float32, -_START_RANGE, _START_RANGE)
 
         tokens = self.param("tokens", uniform, (self.blocks, self.settings.visual_prompts, self.width))
-        tokens = nn.Dense(self.width, kernel_init=nn.initializers.normal(0.02), name="projection")(tokens)
+        tokens = nn.Dense(self.width, kernel_init=_HE_NORMAL, name="projection")(tokens)
         tokens = dropout(jnp.broadcast_to(tokens, (images, *tokens.shape)), self.settings.dropout, for_use(keys, 0))
         # Stochastic depth: each block's two branches are dropped whole, more often the deeper they are.
         depth_rates = jnp.linspace(0, self.settings.stochastic_depth, self.blocks)[:, None]

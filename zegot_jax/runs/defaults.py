@@ -35,4 +35,8 @@ def outdated_values(
 
 
 def _bundled_origin(config: ConfigDict) -> str:
-    return next((name for name in (config.name, config.data.name) if name in bundled_names()), "base")
+    if config.name in bundled_names():
+        return config.name
+    if config.data.name not in bundled_names():
+        return "base"
+    return f"otseg:{config.data.name}" if config.loss.form == "otseg" else config.data.name

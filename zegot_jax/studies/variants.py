@@ -5,6 +5,7 @@ from typing import Any
 
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json
+from zegot_jax.runs.config import flatten, load_config
 
 Variants = dict[str, dict[str, Any]]
 
@@ -28,6 +29,13 @@ _VISUAL_PROMPTS = {"model.visual_prompts": 10}
 _ATTENTION_DECODER = {"model.decoder": "attention", "model.decoder_weight": 0.5, "optimizer.decoder_rate_factor": 0.5}
 _RANDOM_START = {"model.alignment": "random"}
 
+
+def _changes(before: str, after: str) -> dict[str, Any]:
+    """What turns one bundled config into another."""
+    old, new = flatten(load_config(before)), flatten(load_config(after))
+    return {key: value for key, value in new.items() if key != "name" and value != old[key]}
+
+
 LISTS: dict[str, Variants] = {
     "recipe": _UNTRAINED | {"Default": {}, "Literal": _LITERAL},
     "recipe_long": {"Default, 10,000 steps": {"total_steps": 10_000, "optimizer.warmup_steps": 750, "batch_size": 4}},
@@ -46,6 +54,11 @@ LISTS: dict[str, Variants] = {
         "Visual prompts": _VISUAL_PROMPTS,
         "Attention decoder": _ATTENTION_DECODER,
         "Both": _VISUAL_PROMPTS | _ATTENTION_DECODER,
+    },
+    "otseg": {
+        **_FULL,
+        "OTSeg": _changes("context", "otseg:context"),
+        "OTSeg with the recipe": _changes("context:literal", "otseg:context") | {"model.alignment": "identity"},
     },
     "full": _FULL,
     "paper_matching": _FULL | _MATCHING,

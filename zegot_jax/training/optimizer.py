@@ -27,13 +27,14 @@ class OptimizerSettings:
     text_rate_factor: float = 1.0
     text_pull: float = 0.0
     restart_at: float = 0.0
+    decay_before_restart: bool = True
 
     def rate(self, index: Int[Array, ""] | int) -> Float[Array, ""]:
         restart = round(self.restart_at * self.total_steps)
         if not restart:
             return self._cycle(index, self.total_steps)
-        second = self._cycle(index - restart, self.total_steps - restart)
-        return jnp.where(index < restart, self._cycle(index, restart), second)
+        first = self._cycle(index, restart if self.decay_before_restart else self.total_steps)
+        return jnp.where(index < restart, first, self._cycle(index - restart, self.total_steps - restart))
 
     def _cycle(self, index: Int[Array, ""] | int, steps: int) -> Float[Array, ""]:
         """Polynomial decay over `steps`, times a linear warm-up."""
