@@ -1,6 +1,6 @@
 """OTSeg's model, loss and schedule (Kim, Oh and Ye, ECCV 2024), laid over the config that the variant names.
 
-python scripts/train.py --config otseg:custom --config.data.root=my_data
+These are the published settings. For your own data, start from `otseg_recipe.py`.
 """
 
 from ml_collections import ConfigDict

@@ -241,9 +241,10 @@ def test_an_ablation_trains_otseg_with_the_weight_that_its_pseudo_labels_read(se
 
 
 @pytest.mark.parametrize("name", ["custom", "context"])
-def test_the_list_of_variants_turns_a_config_into_otseg(name):
-    changes = load_variants("otseg")["OTSeg"] | {"name": f"{name}_otseg"}
-    assert flatten(helpers.configured(name, changes)) == flatten(zegot_jax.load_config(f"otseg:{name}"))
+@pytest.mark.parametrize(("title", "overlay"), [("OTSeg", "otseg"), ("OTSeg with the recipe", "otseg_recipe")])
+def test_the_list_of_variants_turns_a_config_into_otseg(name, title, overlay):
+    changes = load_variants("otseg")[title] | {"name": f"{name}_{overlay}"}
+    assert flatten(helpers.configured(name, changes)) == flatten(zegot_jax.load_config(f"{overlay}:{name}"))
 
 
 @pytest.mark.slow

@@ -36,6 +36,18 @@ def test_an_otseg_run_keeps_the_schedule_that_it_began_with(name):
     assert outdated_values(old, present_defaults(old) | earlier, new, ()) == earlier
 
 
+@pytest.mark.parametrize("name", ["custom", "voc_otseg", "otseg:custom", "otseg_recipe:custom"])
+def test_a_run_records_the_defaults_of_its_own_config(name):
+    assert present_defaults(configured(name, {"seed": 3})) == flatten(load_config(name))
+
+
+def test_otseg_with_the_recipe_differs_from_the_published_one_in_the_recipe_and_qs_start():
+    published, guarded, zegot = (flatten(load_config(name)) for name in ("otseg:voc", "otseg_recipe:voc", "voc"))
+    differing = {key for key in published if published[key] != guarded[key]} - {"name"}
+    assert differing == RECIPE | {"model.alignment"}
+    assert [guarded[key] for key in differing] == [zegot[key] for key in differing]
+
+
 def test_variants_name_their_runs():
     names = ["voc:literal", f"{ROOT}/configs/voc.py:literal", "voc21:literal", "voc_otseg", "otseg:custom"]
     assert [load_config(name).name for name in names] == [

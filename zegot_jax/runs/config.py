@@ -15,7 +15,7 @@ from zegot_jax.errors import ZegotError, did_you_mean
 _PACKAGE = Path(__file__).parents[1]
 # The wheel carries the configs inside the package; a checkout has them beside it.
 _BUNDLED = _PACKAGE / "_configs" if (_PACKAGE / "_configs").is_dir() else _PACKAGE.parent / "configs"
-_FOUNDATIONS = ("base", "recipe", "otseg")  # what the others start from
+_FOUNDATIONS = ("base", "recipe", "otseg", "otseg_recipe")  # what the others start from
 ConfigSource: TypeAlias = ConfigDict | str | os.PathLike[str]
 _NUMBER_OR_RANGE = int | str
 _ITEM_TYPES = {

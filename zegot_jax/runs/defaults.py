@@ -39,4 +39,6 @@ def _bundled_origin(config: ConfigDict) -> str:
         return config.name
     if config.data.name not in bundled_names():
         return "base"
+    if config.name.endswith("_otseg_recipe"):
+        return f"otseg_recipe:{config.data.name}"
     return f"otseg:{config.data.name}" if config.loss.form == "otseg" else config.data.name

@@ -58,7 +58,7 @@ LISTS: dict[str, Variants] = {
     "otseg": {
         **_FULL,
         "OTSeg": _changes("context", "otseg:context"),
-        "OTSeg with the recipe": _changes("context:literal", "otseg:context") | {"model.alignment": "identity"},
+        "OTSeg with the recipe": _changes("context", "otseg_recipe:context"),
     },
     "full": _FULL,
     "paper_matching": _FULL | _MATCHING,
