@@ -59,11 +59,11 @@ def get_config() -> ConfigDict:
     model.matching = "sinkhorn"  # or "none", "bipartite", "attention"
     model.logit_scale = 1.0  # multiplies the MPOT branch; 0 takes CLIP's own scale, divided by N
     model.centred = False  # True sets each pixel's mean logit in the MPOT branch to the log odds of a guess
-    model.decoder = "fpn"  # "shared" and "attention" (OTSeg's) serve any class list; or "none"
+    model.decoder = "fpn"  # "shared", "attention" (OTSeg's) and "fine_attention" serve any classes; or "none"
     model.decoder_width = 256  # of "fpn" and "shared"
     model.decoder_weight = 0.2  # λ, the decoder's share of a prediction
     model.visual_prompts = 0  # learnt tokens at each block of the image tower
-    model.dropout = 0.0  # on the visual prompts and in the "attention" decoder
+    model.dropout = 0.0  # on the visual prompts and in the attention decoders
     model.stochastic_depth = 0.0  # with visual prompts: how often a branch of the tower's last block is dropped
 
     config.mpot = mpot = ConfigDict()

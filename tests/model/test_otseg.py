@@ -19,10 +19,12 @@ from zegot_jax.data.classes import HIDDEN
 from zegot_jax.model import attention_decoder
 from zegot_jax.model.dropout import dropout
 from zegot_jax.model.prompts import TEMPLATES
+from zegot_jax.model.zegot import ZegOT, initial_key
 from zegot_jax.runs.arrays import to_arrays
 from zegot_jax.runs.checkpoints import Checkpoints
 from zegot_jax.runs.config import flatten, overridden
 from zegot_jax.runs.record import RunRecord
+from zegot_jax.runs.settings import model_settings
 from zegot_jax.studies.ablation import ablate
 from zegot_jax.studies.variants import load_variants
 
@@ -156,7 +158,7 @@ def test_the_prompts_gradient_through_a_long_sequence_equals_finite_differences(
     [
         {"model.prompts": "learnt", "model.readout": "naclip", "model.matching": "bipartite", "model.decoder": "fpn"},
         {"model.prompts": "ensemble", "model.alignment": "none", "model.matching": "none", "loss.form": "zegot"},
-        {"model.readout": "maskclip", "model.all_layer_scores": True, "mpot.layers": 2, "mpot.method": "constant"},
+        {"model.decoder": "fine_attention", "model.all_layer_scores": True, "mpot.method": "constant"},
     ],
 )
 def test_the_parts_combine_with_zegots(otseg, clip, changes):
@@ -188,15 +190,36 @@ def test_the_decoder_drops_from_the_plan_and_from_each_branch_with_keys_of_their
 
     drawn, weights, rng = [], stepper.start.params["head"]["decoder"], np.random.default_rng(0)
     size = len(weights["query_0"]["bias"])
-    queries, patches = (np.float32(rng.normal(size=shape)) for shape in ((1, 1, 3, size), (1, 16, size)))
+    queries, patches = (np.float32(rng.normal(size=shape)) for shape in ((1, 1, 3, size), (1, 1, 4, 4, size)))
     monkeypatch.setattr(attention_decoder, "dropout", stand_in)
     decoder = attention_decoder.AttentionDecoder(stepper.trainer.model.settings.mpot, 0.5)
     found = decoder.apply(
         {"params": weights}, *jax.device_put((queries, patches)), jax.random.split(jax.random.key(0), 1)
     )
-    expected = class_maps(weights, queries[0, 0], patches[0], every_other)[1]
-    np.testing.assert_allclose(found.logits[0, 0], expected, atol=1e-4)
+    expected = class_maps(weights, queries[0, 0], patches.reshape(16, size), every_other)[1]
+    np.testing.assert_allclose(found.logits.ravel(), expected, atol=1e-4)
     assert len(set(drawn)) == 8
+
+
+def test_the_fine_decoder_reads_every_layer_and_equals_numpy(otseg, clip):
+    changes = {"model.decoder": "fine_attention", "model.all_layer_scores": True, "model.visual_prompts": 0}
+    model = ZegOT(clip, model_settings(overridden(otseg, changes)))
+    initial = jax.device_get(jax.jit(model.init, static_argnums=1)(initial_key(0), 5))
+    head, image, text = shaken(initial["head"], 0), helpers.noise(24, 32), typed(clip)[:2]
+
+    @jax.jit
+    def decoded(pixels):
+        return model.segment(head, model.encode_images(clip.params, pixels), jax.numpy.asarray(text)).decoded[0]
+
+    layers, pooled = oracle.image_features(clip, image)
+    quarters = oracle.resize(layers[-1], 6, 8)
+    for row, column in np.ndindex(6, 8):
+        own = np.concatenate(layers[:, row // 2, column // 2])
+        corrections = oracle.dense(head["decoder"]["quarters"]["corrections"], own).reshape(2, 2, -1)
+        quarters[row, column] += corrections[row % 2, column % 2]
+    queries = oracle.dense(head["alignment"], np.concatenate([pooled * text, text], -1))
+    expected = [class_maps(head["decoder"], own, quarters.reshape(48, -1))[1].reshape(6, 8) for own in queries]
+    np.testing.assert_allclose(decoded(image[None]), expected, atol=1e-4)
 
 
 def test_dropout_keeps_the_mean_and_belongs_to_the_image():

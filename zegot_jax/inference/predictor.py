@@ -103,7 +103,7 @@ class Predictor:
             )
         prepared = prompts.prepare_classes(self.model.clip, settings, [channel.text for channel in channels])
         text = self._embed(self.model.clip.params, self.params, prepared)[: len(channels)]
-        decode = settings.decoder in ("shared", "attention") or (settings.decoder == "fpn" and same_classes)
+        decode = same_classes if settings.decoder == "fpn" else settings.decoder != "none"
         order = np.array([channel.place for channel in channels])
         leads = np.array([lead_of[channel.place] for channel in channels])
         trained_on = np.array([leading[lead].trained_place >= 0 for lead in leads])

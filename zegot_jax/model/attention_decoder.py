@@ -18,7 +18,7 @@ Queries = Float[Array, "B K N D"]
 
 
 class Decoded(NamedTuple):
-    logits: Float[Array, "B K M"]
+    logits: Float[Array, "B K h w"]
     unconverged_plans: Int[Array, ""]
 
 
@@ -26,14 +26,29 @@ def _dense(width: int, name: str) -> nn.Dense:
     return nn.Dense(width, kernel_init=nn.initializers.normal(0.02), name=name)
 
 
+class _QuarterPatches(nn.Module):
+    """Not in OTSeg: a feature for each quarter of a patch. The earlier layers still know where in it an edge lies."""
+
+    @nn.compact
+    def __call__(self, layers: Float[Array, "B L h w D"]) -> Float[Array, "B 2*h 2*w D"]:
+        batch, _, height, width, size = layers.shape
+        shape = (batch, 2 * height, 2 * width, size)
+        side_by_side = jnp.moveaxis(layers, 1, 3).reshape(batch, height, width, -1)
+        corrections = _dense(4 * size, "corrections")(side_by_side).reshape(batch, height, width, 2, 2, size)
+        return jax.image.resize(layers[:, -1], shape, "bilinear") + corrections.swapaxes(2, 3).reshape(shape)
+
+
 class AttentionDecoder(nn.Module):
     """Classes never meet and the patches are never updated, so it serves any class list."""
 
     mpot: MpotSettings
     dropout_rate: float
+    fine: bool = False
 
     @nn.compact
-    def __call__(self, queries: Queries, patches: Float[Array, "B M D"], keys: Keys) -> Decoded:
+    def __call__(self, queries: Queries, layers: Float[Array, "B L h w D"], keys: Keys) -> Decoded:
+        grid = _QuarterPatches(name="quarters")(layers) if self.fine else layers[:, -1]
+        patches = grid.reshape(len(grid), -1, grid.shape[-1])
         width, maps, unconverged = queries.shape[-1], [], jnp.int32(0)
         for layer in range(_LAYERS):
             asked = l2_normalize(_dense(width, f"query_{layer}")(queries))
@@ -46,7 +61,8 @@ class AttentionDecoder(nn.Module):
                 values = _dense(width, f"value_{layer}")(patches)
                 queries = self._update(layer, queries, transport.plan, values, for_use(keys, layer))
         *earlier, last = maps
-        return Decoded(last * jnp.exp(sum(map(jax.nn.log_sigmoid, earlier)) / len(earlier)), unconverged)
+        logits = last * jnp.exp(sum(map(jax.nn.log_sigmoid, earlier)) / len(earlier))
+        return Decoded(logits.reshape(*logits.shape[:2], *grid.shape[1:3]), unconverged)
 
     @nn.nowrap
     def _update(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from zegot_jax.model.convolution import Convolution
 
-DECODERS = ("fpn", "shared", "attention", "none")
+DECODERS = ("fpn", "shared", "attention", "fine_attention", "none")
 _ATROUS_RATES = (3, 6, 9)  # DeepLab's 6, 12 and 18, on a grid of half its resolution
 _SHARED_NARROWING = 8
 Maps = Float[Array, "batch h w channels"]

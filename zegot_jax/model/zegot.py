@@ -113,10 +113,10 @@ class Head(nn.Module):
 
         if not decode or settings.decoder == "none":
             return outputs
-        if settings.decoder == "attention":
-            attention = AttentionDecoder(settings.mpot, settings.dropout, name="decoder")
-            logits, unconverged = attention(queries, patches[:, -1], for_use(keys, _DECODER_DROPOUT))
-            logits = logits.reshape(aligned.shape)
+        if settings.decoder in ("attention", "fine_attention"):
+            fine = settings.decoder == "fine_attention"
+            attention = AttentionDecoder(settings.mpot, settings.dropout, fine, name="decoder")
+            logits, unconverged = attention(queries, features.patches, for_use(keys, _DECODER_DROPOUT))
             return outputs._replace(decoded=logits, unconverged_in_decoder=unconverged)
         # Summing the prompts first gives the same maps for 1/N of the work.
         summed = _cosines(patches, aligned_text.sum(2, keepdims=True))
@@ -178,7 +178,7 @@ class ZegOT:
     ) -> ImageFeatures:
         """Without visual prompts it reads no trained weight, so no gradient enters the tower."""
         settings = self.settings
-        layers = None if decode and settings.decoder in ("fpn", "shared") else settings.mpot.layers
+        layers = None if decode and settings.decoder in ("fpn", "shared", "fine_attention") else settings.mpot.layers
         layers = layers if settings.all_layer_scores else 1
         adaptation = self.adaptation(params, len(pixels), keys)
         return encode_images(self.clip, clip_params, pixels, settings.readout, layers, adaptation)

@@ -27,6 +27,7 @@ _LITERAL = {
 _PAPERS_DECODER = {"model.decoder": "fpn", "model.decoder_weight": 0.2}
 _VISUAL_PROMPTS = {"model.visual_prompts": 10}
 _ATTENTION_DECODER = {"model.decoder": "attention", "model.decoder_weight": 0.5, "optimizer.decoder_rate_factor": 0.5}
+_FINE_DECODER = {"model.decoder": "fine_attention", "model.decoder_weight": 0.9, "optimizer.decoder_rate_factor": 1.0}
 _RANDOM_START = {"model.alignment": "random"}
 
 
@@ -54,6 +55,11 @@ LISTS: dict[str, Variants] = {
         "Visual prompts": _VISUAL_PROMPTS,
         "Attention decoder": _ATTENTION_DECODER,
         "Both": _VISUAL_PROMPTS | _ATTENTION_DECODER,
+    },
+    "fine_attention": {
+        **_FULL,
+        "Fine attention decoder": _FINE_DECODER,
+        "Fine attention decoder and visual prompts": _VISUAL_PROMPTS | _FINE_DECODER,
     },
     "otseg": {
         **_FULL,
