@@ -13,8 +13,12 @@ def get_config() -> ConfigDict:
     demo = load_config("demo")
     config.data.name = demo.data.name
     config.total_steps = demo.total_steps
+    # This CLIP has read few words. With hand-written prompts, an unseen class is often lost before self-training.
+    config.model.prompts = demo.model.prompts
+    config.model.num_prompts = demo.model.num_prompts
     config.model.alignment = "identity"  # so short a run cannot learn Q from scratch
-    config.optimizer.learning_rate = 2e-2
-    config.optimizer.decoder_rate_factor = 0.3
-    config.optimizer.text_rate_factor = 0.1
+    config.optimizer.learning_rate = 6e-2
+    config.optimizer.decoder_rate_factor = 0.1
+    config.optimizer.text_rate_factor = 0.03
+    config.optimizer.text_pull = 3.0
     return config
