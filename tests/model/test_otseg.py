@@ -263,11 +263,13 @@ def test_an_ablation_trains_otseg_with_the_weight_that_its_pseudo_labels_read(se
     assert f"| {json.loads((run / 'eval.json').read_text())['hiou']:.1f} |" in table
 
 
-@pytest.mark.parametrize("name", ["custom", "context"])
+@pytest.mark.parametrize(("name", "variant"), [("custom", ""), ("context", ""), ("voc", "literal")])
 @pytest.mark.parametrize(("title", "overlay"), [("OTSeg", "otseg"), ("OTSeg with the recipe", "otseg_recipe")])
-def test_the_list_of_variants_turns_a_config_into_otseg(name, title, overlay):
+def test_the_list_of_variants_turns_a_config_into_otseg(name, variant, title, overlay):
     changes = load_variants("otseg")[title] | {"name": f"{name}_{overlay}"}
-    assert flatten(helpers.configured(name, changes)) == flatten(zegot_jax.load_config(f"{overlay}:{name}"))
+    assert flatten(helpers.configured(f"{name}:{variant}", changes)) == flatten(
+        zegot_jax.load_config(f"{overlay}:{name}")
+    )
 
 
 @pytest.mark.slow

@@ -31,10 +31,11 @@ _FINE_DECODER = {"model.decoder": "fine_attention", "model.decoder_weight": 0.9,
 _RANDOM_START = {"model.alignment": "random"}
 
 
-def _changes(before: str, after: str) -> dict[str, Any]:
-    """What turns one bundled config into another."""
-    old, new = flatten(load_config(before)), flatten(load_config(after))
-    return {key: value for key, value in new.items() if key != "name" and value != old[key]}
+def _settings_of(overlay: str) -> dict[str, Any]:
+    """What the overlay changes in a config, whether or not that has the recipe."""
+    new = flatten(load_config(f"{overlay}:context"))
+    olds = [flatten(load_config(name)) for name in ("context", "context:literal")]
+    return {key: value for key, value in new.items() if key != "name" and any(old[key] != value for old in olds)}
 
 
 LISTS: dict[str, Variants] = {
@@ -61,11 +62,7 @@ LISTS: dict[str, Variants] = {
         "Fine attention decoder": _FINE_DECODER,
         "Fine attention decoder and visual prompts": _VISUAL_PROMPTS | _FINE_DECODER,
     },
-    "otseg": {
-        **_FULL,
-        "OTSeg": _changes("context", "otseg:context"),
-        "OTSeg with the recipe": _changes("context", "otseg_recipe:context"),
-    },
+    "otseg": _FULL | {"OTSeg": _settings_of("otseg"), "OTSeg with the recipe": _settings_of("otseg_recipe")},
     "full": _FULL,
     "paper_matching": _FULL | _MATCHING,
     "paper_prompts": {
