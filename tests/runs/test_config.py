@@ -7,7 +7,7 @@ from zegot_jax.data.settings import DataSettings
 from zegot_jax.model.settings import ModelSettings
 from zegot_jax.runs.config import overridden
 from zegot_jax.runs.settings import check_config, data_settings, model_settings
-from zegot_jax.studies.variants import LISTS
+from zegot_jax.studies.variants import LISTS, load_variants
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,7 @@ def test_the_papers_settings(name, steps, crop, teacher):
     model = model_settings(config)
     assert (model.num_prompts, model.context_length, model.decoder_weight, model.logit_scale) == (4, 8, 0.2, 1)
     assert (model.decoder, model.readout, model.mpot.layers, model.mpot.epsilon) == ("fpn", "plain", 5, 0.05)
-    for variants in LISTS.values():
+    for variants in map(load_variants, LISTS):
         for changes in variants.values():
             check_config(overridden(config, changes))
 

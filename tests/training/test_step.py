@@ -119,6 +119,7 @@ def test_the_step_in_its_forms_for_an_accelerator_equals_the_step_on_a_cpu(one, 
     expected, expected_metrics = one(one.start, 3)
     request.getfixturevalue("accelerator_forms")
     found, metrics = Stepper(config, clip, 1)(one.start, 3)
+    assert metrics.keys() == expected_metrics.keys()
     for name, value in expected_metrics.items():
         assert metrics[name] == pytest.approx(value, rel=1e-4, abs=2e-6), name
     for name, gradient in to_arrays(expected.moments["mu"]).items():

@@ -38,7 +38,7 @@ def _settings_of(overlay: str) -> dict[str, Any]:
     return {key: value for key, value in new.items() if key != "name" and any(old[key] != value for old in olds)}
 
 
-LISTS: dict[str, Variants] = {
+_FIXED: dict[str, Variants] = {
     "recipe": _UNTRAINED | {"Default": {}, "Literal": _LITERAL},
     "recipe_long": {"Default, 10,000 steps": {"total_steps": 10_000, "optimizer.warmup_steps": 750, "batch_size": 4}},
     "recipe_random_start": {"Default, random Q": _RANDOM_START, "Literal, random Q": _LITERAL | _RANDOM_START},
@@ -62,7 +62,6 @@ LISTS: dict[str, Variants] = {
         "Fine attention decoder": _FINE_DECODER,
         "Fine attention decoder and visual prompts": _VISUAL_PROMPTS | _FINE_DECODER,
     },
-    "otseg": _FULL | {"OTSeg": _settings_of("otseg"), "OTSeg with the recipe": _settings_of("otseg_recipe")},
     "full": _FULL,
     "paper_matching": _FULL | _MATCHING,
     "paper_prompts": {
@@ -101,11 +100,14 @@ LISTS: dict[str, Variants] = {
         **{f"ε = {epsilon}": {"mpot.epsilon": epsilon} for epsilon in (0.002, 0.01, 0.25)},
     },
 }
+LISTS = (*_FIXED, "otseg")
 
 
 def load_variants(source: str) -> Variants:
-    if source in LISTS:
-        return LISTS[source]
+    if source in _FIXED:
+        return _FIXED[source]
+    if source == "otseg":  # read from the configs only now, since every command imports this module
+        return _FULL | {"OTSeg": _settings_of("otseg"), "OTSeg with the recipe": _settings_of("otseg_recipe")}
     if not Path(source).is_file():
         raise ZegotError(f"There is no list of variants {source!r}. Give a JSON file, or one of {', '.join(LISTS)}.")
     variants = read_json(Path(source))
