@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from PIL import Image
-from scipy.special import expit, softmax
+from scipy.special import softmax
 
 from tests import helpers, oracle
 from tests.helpers import CLASSES, noise
@@ -154,7 +154,7 @@ def test_the_threshold_leaves_unsure_pixels_unlabelled(segmenter):
 
 
 @pytest.mark.slow
-def test_the_inductive_penalty_comes_off_the_seen_classes_sigmoid_scores(run, branches):
+def test_the_inductive_penalty_comes_off_the_seen_classes(run, branches):
     loaded, image = load_run(run, {}), noise(32, 32)
     model = dataclasses.replace(loaded.model, settings=dataclasses.replace(loaded.model.settings, decoder="none"))
     seen = loaded.record.classes.seen_only()
@@ -162,7 +162,8 @@ def test_the_inductive_penalty_comes_off_the_seen_classes_sigmoid_scores(run, br
     record = dataclasses.replace(loaded.record, config=inductive)
     segmenter = Segmenter(Pipeline(predictor.Predictor(model, loaded.params, seen), 32, 1, record))
     aligned, (result,) = branches(image)[0], segmenter.predict(image, probabilities=True)
-    np.testing.assert_array_equal(result.labels, (expit(aligned) - [0.1, 0, 0.1, 0, 0.1]).argmax(-1))
+    margin = 2 * np.log(0.55 / 0.45)
+    np.testing.assert_array_equal(result.labels, (aligned - margin * np.array([1, 0, 1, 0, 1])).argmax(-1))
     np.testing.assert_array_equal(result.labels, result.probabilities.argmax(-1))
     assert (result.labels != aligned.argmax(-1)).any()
 

@@ -84,7 +84,8 @@ class Pipeline:
         vocabulary = self.predictor.vocabulary(classes)
         scan = scan or self.scan()
         refiner = Refiner(scan.short_side) if refine else None
-        scorer = Scorer(vocabulary.order, vocabulary.trained_on, self.seen_penalty, self.floor(classes))
+        centred = self.predictor.model.settings.centred
+        scorer = Scorer(vocabulary.order, vocabulary.trained_on, self.seen_penalty, self.floor(classes), centred)
         labeller = Labeller(classes.names, scorer, threshold, probabilities, refiner)
 
         def cut(photo: Photo) -> tuple[Source | ZegotError, list[np.ndarray]]:

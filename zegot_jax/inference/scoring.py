@@ -15,6 +15,11 @@ Indices = Int[np.ndarray, "h w"]
 _Best = tuple[Float[np.ndarray, "h w"], Indices]
 
 
+def logit_margin(penalty: float) -> float:
+    """The gap between two logits whose sigmoids lie `penalty` apart, on either side of one half."""
+    return 2 * float(scipy.special.logit((1 + min(penalty, 1 - 1e-9)) / 2))
+
+
 class Scorer:
     """It counts the classes in the order of their first channels, so the caller's order cannot change a sum."""
 
@@ -24,13 +29,19 @@ class Scorer:
         trained_on: Bool[np.ndarray, " channels"],
         seen_penalty: float = 0.0,
         floor: Floor | None = None,
+        centred: bool = False,
     ) -> None:
-        """`order` gives each channel's class in the caller's list. `seen_penalty` comes off sigmoid scores."""
+        """`order` gives each channel's class in the caller's list.
+
+        `seen_penalty` comes off sigmoid scores. Those of `centred` logits start at 1/K, where it would weigh more the
+        more classes there are, so there its `logit_margin` comes off the logits.
+        """
         self._firsts = np.sort(np.unique(order, return_index=True)[1])
         self._others = np.setdiff1d(np.arange(len(order)), self._firsts)
         self.places = order[self._firsts]  # of each class in the caller's list
         self._owners = np.argsort(self.places)[order]
-        self._seen_penalty = np.float32(seen_penalty)
+        self._on_sigmoids = bool(seen_penalty) and not centred
+        self._seen_penalty = np.float32(logit_margin(seen_penalty) if centred else seen_penalty)
         self._penalties = self._seen_penalty * trained_on[self._firsts]
         self._floor = floor and floor._replace(place=self.places.tolist().index(floor.place))
         # Within a group the sigmoid and the penalty change no ranking, so only each group's best needs them.
@@ -60,16 +71,21 @@ class Scorer:
     def probabilities_of(self, logits: Logits) -> Float[np.ndarray, "K h w"]:
         if not self._seen_penalty:
             return scipy.special.softmax(logits, axis=0)
-        # Adding the penalty back to every class keeps the ranking and makes the scores positive.
-        lifted = scipy.special.expit(logits) + (self._penalties.max() - self._penalties)[:, None, None]
-        lifted = np.maximum(lifted, np.finfo(np.float32).tiny)
-        return lifted / lifted.sum(0)
+        scores = self._scores(logits) - (self._penalties - self._penalties.min())[:, None, None]
+        if not self._on_sigmoids:
+            return scipy.special.softmax(scores, axis=0)
+        # What is left of each score counts. Adding the penalty to the others would dilute it more for each of them.
+        scores = np.maximum(scores, np.finfo(np.float32).tiny)
+        return scores / scores.sum(0)
+
+    def _scores(self, logits: Float[np.ndarray, "*any"]) -> Float[np.ndarray, "*any"]:
+        return scipy.special.expit(logits) if self._on_sigmoids else logits
 
     def _winner(self, bests: Sequence[_Best]) -> Indices:
         if len(bests) == 1:
             return bests[0][1]
         (free, free_index), (penalised, penalised_index) = bests if self._seen_penalty > 0 else bests[::-1]
-        margin = scipy.special.expit(free) - (scipy.special.expit(penalised) - self._seen_penalty)
+        margin = self._scores(free) - (self._scores(penalised) - self._seen_penalty)
         free_wins = (margin > 0) | ((margin == 0) & (free_index < penalised_index))
         return np.where(free_wins, free_index, penalised_index)
 
