@@ -33,6 +33,7 @@ def get_config() -> ConfigDict:
     data.unseen = ()  # class names
     data.eval_split = "val"
     data.crop_size = 512  # a multiple of CLIP's patch size
+    data.photo_scale = 0.0  # windows slide over a photo at this scale, 1 being its own; 0 fits its short side to one
     data.scale_range = (0.5, 2.0)  # of the short side, relative to the crop
     data.colour_jitter = 1.0  # 1 is the standard strength, 0 is off
     data.workers = -1  # loader processes on each host; 0 is one background thread, and -1 chooses by the machine
@@ -47,6 +48,9 @@ def get_config() -> ConfigDict:
     data.mask_values = ()  # custom: each class's value, if not 0, 1, 2, ...; 1-150 is 150 classes, and 7|8 is one
     data.palette = ""  # custom: a file with a colour for each class; <root>/palette.txt if that exists; or "none"
     data.mask_orientation = "auto"  # custom: masks of EXIF-rotated photos follow the "upright" or "stored" pixels
+    data.shape_order = "file"  # custom: later shapes on top; "area" puts smaller ones on top; "auto" goes by the format
+    data.empty_photos = "keep"  # custom: photos with no shape are background; or "drop" them, or use them "unlabelled"
+    data.rename = ()  # custom: OLD=NEW pairs that rename or merge classes, such as cow-*=cow
 
     config.model = model = ConfigDict()
     model.prompts = "learnt"  # or "handwritten" (the first N templates), or "ensemble" (the mean of all templates)

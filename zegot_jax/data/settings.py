@@ -27,3 +27,7 @@ class DataSettings:
     mask_values: tuple[int | str, ...] = ()
     palette: str = ""
     mask_orientation: str = "auto"
+    shape_order: str = "file"
+    empty_photos: str = "keep"
+    rename: tuple[str, ...] = ()
+    photo_scale: float = 0.0

@@ -22,6 +22,7 @@ _ITEM_TYPES = {
     "data.unseen": str,
     "data.scale_range": float,
     "data.bands": int,
+    "data.rename": str,
     "data.mask_values": _NUMBER_OR_RANGE,
     "data.void_values": _NUMBER_OR_RANGE,
     "model.templates": str,
