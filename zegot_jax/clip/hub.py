@@ -1,13 +1,16 @@
-"""Gets a CLIP's files from the Hugging Face hub, and asks the hub only for what its cache cannot answer.
+"""Gets a CLIP's or an export's files from the Hugging Face hub, and asks only for what the cache cannot answer.
 
 Files are fetched one by one: `snapshot_download` always asks the hub, and waits for it without a time limit.
 """
 
 import http
+import importlib.util
 import logging
 import re
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import huggingface_hub
 from huggingface_hub import errors
@@ -17,6 +20,8 @@ from zegot_jax.errors import ZegotError
 
 _NAME = re.compile(r"(hf-hub:)?(?P<repository>\w[\w.-]*/\w[\w.-]*)(@(?P<revision>\w[\w.-]*(/\w[\w.-]*)*))?")
 _LOG_IN = "log in with `hf auth login`, or set HF_TOKEN"
+_PAUSES = (1, 2, 4, 8, 16)  # seconds after each 429 that does not say how long to wait
+_LONGEST_PAUSE = 300  # the hub counts requests over five minutes
 _log = logging.getLogger(__name__)
 
 
@@ -34,6 +39,7 @@ class _Cache:
         self.unknown: set[str] = set()  # asked for, and neither cached nor recorded as absent
 
     def get(self, name: str) -> Path | None:
+        _require_inside(self.repository, name)
         found = huggingface_hub.try_to_load_from_cache(self.repository, name, revision=self.revision)
         if found is None:
             self.unknown.add(name)
@@ -46,31 +52,73 @@ class _Hub:
         self._has_answered = False
 
     def get(self, name: str) -> Path | None:
-        try:
-            if not self._has_answered:
-                self._knock(name)
-            path = Path(huggingface_hub.hf_hub_download(self._repository, name, revision=self._revision))
-        except (OSError, ValueError, RuntimeError) as error:  # Xet downloads raise the last
-            if isinstance(error, errors.EntryNotFoundError) and not isinstance(error, errors.LocalEntryNotFoundError):
-                return None
-            raise _UnavailableError(_explain(error)) from error
+        _require_inside(self._repository, name)
+        if layout.needs_torch(name) and not importlib.util.find_spec("torch"):
+            if self._ask(name, lambda: huggingface_hub.get_hf_file_metadata(self._url(name))):
+                raise ZegotError(f"{self._repository!r} has only {name}, which needs PyTorch. Run `pip install torch`.")
+            return None
+        found = self._ask(
+            name, lambda: huggingface_hub.hf_hub_download(self._repository, name, revision=self._revision)
+        )
+        if found is None:
+            return None
         # The first answer fixes the commit, so that all files come from the same one.
-        self._revision = path.parents[name.count("/")].name
-        return path
+        self._revision = Path(found).parents[name.count("/")].name
+        return Path(found)
+
+    def _ask(self, name: str, request: Callable[[], Any]) -> Any:
+        """The answer to a request about a file, or None if the repository has no such file."""
+        pauses = list(_PAUSES)
+        while True:
+            try:
+                if not self._has_answered:
+                    self._knock(name)
+                return request()
+            except (OSError, ValueError, RuntimeError) as raised:  # Xet downloads raise the last
+                error: Any = _unwrapped(raised)
+                if _is_missing_file(error):
+                    return None
+                if _status(error) != http.HTTPStatus.TOO_MANY_REQUESTS or not pauses:
+                    raise _UnavailableError(_explain(error)) from raised
+            wanted, usual = error.response.headers.get("Retry-After", ""), pauses.pop(0)
+            pause = min(int(wanted), _LONGEST_PAUSE) if wanted.isdecimal() else usual
+            _log.warning("The hub has had too many requests. Asking for %s again in %d s.", name, pause)
+            time.sleep(pause)
+
+    def _url(self, name: str) -> str:
+        return huggingface_hub.hf_hub_url(self._repository, name, revision=self._revision)
 
     def _knock(self, name: str) -> None:
         """One request with no retries. A download would try a dead or stalled hub for over a minute."""
         response = huggingface_hub.get_session().head(
-            huggingface_hub.hf_hub_url(self._repository, name, revision=self._revision),
-            timeout=huggingface_hub.constants.HF_HUB_ETAG_TIMEOUT,
+            self._url(name), timeout=huggingface_hub.constants.HF_HUB_ETAG_TIMEOUT
         )
         if response.status_code >= http.HTTPStatus.INTERNAL_SERVER_ERROR:
             response.raise_for_status()
         self._has_answered = True
 
 
+def repository_of(source: str) -> str | None:
+    """`owner/name`, if the source has that form, with or without a revision."""
+    name = _NAME.fullmatch(source)
+    return name["repository"] if name else None
+
+
 def is_hub_name(source: str) -> bool:
-    return bool(_NAME.fullmatch(source)) and not source.endswith(layout.WEIGHT_SUFFIXES)
+    return bool(repository_of(source)) and not source.endswith(layout.WEIGHT_SUFFIXES)
+
+
+def fetch_files(source: str, names: Sequence[str]) -> Path | None:
+    """The folder that holds all these files from one commit, or None if the repository lacks any."""
+    cache = _Cache(source)
+    for store in (cache, _Hub(cache)):
+        try:
+            first = store.get(names[0])
+            if first and all(map(store.get, names[1:])):
+                return first.parent
+        except _UnavailableError as error:
+            raise ZegotError(f"Cannot get {source!r} from the Hugging Face hub: {error}") from error
+    return None
 
 
 def fetch_weights(source: str) -> Path:
@@ -140,17 +188,38 @@ def _open_questions(weights: Path, unknown: set[str]) -> set[str]:
     return wanted & unknown
 
 
+def _require_inside(repository: str, name: str) -> None:
+    """An index of shards is a stranger's text, and its names become paths in the cache."""
+    if Path(name).is_absolute() or ".." in Path(name).parts:
+        raise ZegotError(f"{repository!r} names the file {name!r}, which lies outside it. Use another repository.")
+
+
+def _unwrapped(error: BaseException) -> BaseException:
+    hides_what_happened = isinstance(error, errors.LocalEntryNotFoundError)
+    return (error.__cause__ or error) if hides_what_happened else error
+
+
+def _status(error: BaseException) -> int | None:
+    return getattr(getattr(error, "response", None), "status_code", None)
+
+
+def _is_missing_file(error: BaseException) -> bool:
+    """Mirrors and proxies answer with a bare 404, without the header that says what is missing."""
+    more_is_missing = isinstance(error, errors.RepositoryNotFoundError | errors.RevisionNotFoundError)
+    return _status(error) == http.HTTPStatus.NOT_FOUND and not more_is_missing
+
+
 def _explain(error: BaseException) -> str:
-    if isinstance(error, errors.LocalEntryNotFoundError):  # a wrapper that hides what happened
-        error = error.__cause__ or error
     if isinstance(error, errors.GatedRepoError):
         return f"the repository is gated. Accept its terms on its page, then {_LOG_IN}."
     if isinstance(error, errors.RevisionNotFoundError):
         return "the repository has no such revision. Give a branch, a tag or a commit after the @."
     if isinstance(error, errors.RepositoryNotFoundError):
         return f"there is no such repository, and no such folder here. Check the name; if it is private, {_LOG_IN}."
-    if isinstance(error, errors.HfHubHTTPError) and getattr(error.response, "status_code", 0) in (401, 403):
+    if _status(error) in (http.HTTPStatus.UNAUTHORIZED, http.HTTPStatus.FORBIDDEN):
         return f"access was refused. Check your token's permissions, and {_LOG_IN}."
+    if _status(error) == http.HTTPStatus.TOO_MANY_REQUESTS:
+        return f"it has had too many requests (429). Try again in a few minutes; for a higher limit, {_LOG_IN}."
     if isinstance(error, errors.OfflineModeIsEnabled):
         return "it is not cached, and HF_HUB_OFFLINE is set. Unset it, or download it elsewhere and give its folder."
     cause = str(error).strip().partition("\n")[0].rstrip(".")
