@@ -3,19 +3,23 @@
 import hashlib
 import http.server
 import json
+import re
 import shutil
 import sys
 import threading
 
 import huggingface_hub
+import numpy as np
 import pytest
 import requests
 from huggingface_hub import constants
 
 from tests import helpers
-from zegot_jax import ZegotError
+from zegot_jax import Segmenter, ZegotError
 from zegot_jax.clip import sources
 from zegot_jax.clip.loading import load_clip
+from zegot_jax.runs.export import export, read_record
+from zegot_jax.runs.locations import local_folder
 
 NAME = "lab/clip"
 TOKENIZER = {"vocab.json": b"{}", "merges.txt": b""}
@@ -35,6 +39,8 @@ class Handler(http.server.BaseHTTPRequestHandler):
             return hub.closing.wait()
         repository, _, rest = self.path[1:].partition("/resolve/")
         revision, _, name = rest.partition("/")
+        if hub.busy.get((self.command, name)):
+            return self.answer(429, "", retry_after=hub.busy[self.command, name].pop(0))
         if hub.trouble:
             return self.answer(*hub.trouble)
         if repository not in hub.repositories:
@@ -42,14 +48,16 @@ class Handler(http.server.BaseHTTPRequestHandler):
         if revision not in hub.repositories[repository]:
             return self.answer(404, "RevisionNotFound")
         commit, files = hub.repositories[repository][revision]
-        return self.answer(200, "", commit, files[name]) if name in files else self.answer(404, "EntryNotFound", commit)
+        if name in files:
+            return self.answer(200, "", commit, files[name])
+        return self.answer(404, "") if hub.is_mirror else self.answer(404, "EntryNotFound", commit)
 
     do_GET = do_HEAD
 
-    def answer(self, status, code, commit="", body=b""):
+    def answer(self, status, code, commit="", body=b"", retry_after=""):
         self.send_response(status)
         headers = {"X-Error-Code": code, "X-Repo-Commit": commit, "ETag": hashlib.sha1(body).hexdigest()}
-        for key, value in (headers | {"Content-Length": len(body)}).items():
+        for key, value in (headers | {"Content-Length": len(body), "Retry-After": retry_after}).items():
             self.send_header(key, value)
         self.end_headers()
         if self.command == "GET":
@@ -63,6 +71,7 @@ class Hub(http.server.ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
         self.repositories, self.requests, self.trouble, self.closing = {}, [], None, threading.Event()
+        self.busy, self.is_mirror = {}, False
 
     def publish(self, files, revision="main", repository=NAME):
         commit = hashlib.sha1(repr(files).encode()).hexdigest()
@@ -236,3 +245,96 @@ def test_weights_without_a_tokenizer_get_openais(hub, tmp_path):
         hub.requests.clear()
         folder = sources.tokenizer_folder(tmp_path / "open_clip_model.safetensors", has_openai_names=True)
     assert (set(contents(folder)), hub.requests) == ({*TOKENIZER, "tokenizer_config.json"}, [])
+
+
+@pytest.mark.parametrize("method", ["HEAD", "GET"])
+def test_too_many_requests_are_waited_out(hub, monkeypatch, method):
+    pauses = []
+    monkeypatch.setattr("zegot_jax.clip.hub.time.sleep", pauses.append)
+    hub.publish(SMALL_FILES | weights("flax_model.msgpack"))
+    hub.busy[method, "flax_model.msgpack"] = ["", "7", "", "86400"]
+    assert sources.locate(NAME).weights.read_bytes() == b"flax_model.msgpack"
+    assert pauses == [1, 7, 4, 300]
+    hub.trouble = (429, "")
+    with pytest.raises(ZegotError, match=r"too many requests.*few minutes"):
+        load_clip("lab/other")
+    assert pauses[4:] == [1, 2, 4, 8, 16]
+
+
+def test_a_bare_404_leads_to_the_next_format(hub):
+    hub.is_mirror = True
+    hub.publish(SMALL_FILES | weights("pytorch_model.bin"))
+    assert sources.locate(NAME).weights.name == "pytorch_model.bin"
+    with pytest.raises(ZegotError, match="no such revision"):
+        load_clip(f"{NAME}@v9")
+
+
+@pytest.mark.parametrize("name", ["pytorch_model.bin", "pytorch_model.bin.index.json", "open_clip_pytorch_model.bin"])
+def test_torch_is_asked_for_before_a_bin_is_downloaded(hub, monkeypatch, name):
+    monkeypatch.setitem(sys.modules, "torch", None)
+    hub.publish(SMALL_FILES | weights(name))
+    with pytest.raises(ZegotError, match=f"only {name}.*pip install torch"):
+        load_clip(NAME)
+    assert hub.downloads() == {"config.json"}
+
+
+@pytest.mark.parametrize("relative", [True, False])
+def test_an_index_cannot_name_a_shard_outside_its_repository(hub, tmp_path, relative):
+    shard = "../../../../outside" if relative else str(tmp_path / "outside")
+    hub.publish(SMALL_FILES | {"model.safetensors.index.json": json.dumps({"weight_map": {"a": shard}}).encode()})
+    for _ in ("from the hub", "from the cache"):
+        with pytest.raises(ZegotError, match="lies outside"):
+            load_clip(NAME)
+    assert [path.name for path in tmp_path.iterdir()] == ["cache"]
+
+
+@pytest.fixture
+def exported(run, tmp_path):
+    export(run, tmp_path / "export")
+    return contents(tmp_path / "export")
+
+
+def edited(files, section, **changes):
+    config = json.loads(files["config.json"])
+    config[section] |= changes
+    return files | {"config.json": json.dumps(config).encode()}
+
+
+def test_an_export_and_its_clip_open_from_the_hub_and_then_from_the_cache(hub, exported, clip_folder, segmenter):
+    hub.publish(contents(clip_folder))
+    hub.publish(edited(exported, "clip", source=NAME) | {"setup.py": b""}, "v1", "lab/model")
+    hub.publish({}, "main", "lab/model")
+    Segmenter.load("hf://lab/model@v1")
+    assert hub.downloads() == {"weights.safetensors", *contents(clip_folder)}
+    hub.requests.clear()
+    shared, photo = Segmenter.load("hf://lab/model@v1", batch_size=2), helpers.noise(32, 40)
+    assert hub.requests == []
+    np.testing.assert_array_equal(shared.predict(photo)[0].labels, segmenter.predict(photo)[0].labels)
+
+
+@pytest.mark.parametrize(
+    ("workdir", "message"),
+    [
+        (f"hf://{NAME}", f"not an export.*--clip {NAME}"),
+        ("hf://lab/typo", "no such repository"),
+        (f"hf://{NAME}@v9", "no such revision"),
+        ("hf://clip", "Give hf://owner/name"),
+        (f"hf://{NAME}@../..", "Give hf://owner/name"),
+    ],
+)
+def test_a_wrong_name_for_an_export_is_explained(hub, zegot, tmp_path, workdir, message):
+    hub.publish(SMALL_FILES | weights("model.safetensors"))
+    photo = helpers.ROOT / "tests/fixtures/v1/photo.png"
+    status, printed = zegot("predict", photo, "--workdir", workdir, "--output", tmp_path / "out")
+    assert status == 2
+    assert re.search(message, printed)
+
+
+def test_an_export_cannot_point_at_other_files(hub, exported, tmp_path):
+    (tmp_path / "notes.txt").write_text("private")
+    places = dict.fromkeys(("root", "sbd_root", "tfds_dir", "palette"), str(tmp_path))
+    hub.publish(edited(edited(exported, "data", **places), "clip", source=str(tmp_path / "notes.txt")))
+    data = read_record(local_folder(f"hf://{NAME}")).config.data
+    assert [data[key] for key in places] == [""] * 4
+    with pytest.raises(ZegotError, match=r"(?s)neither a folder nor a weights file.*--clip"):
+        Segmenter.load(f"hf://{NAME}")

@@ -37,6 +37,11 @@ def path(text: str) -> Path:
     return Path(text).expanduser()
 
 
+def workdir(text: str) -> Path | str:
+    """A URL stays text, for `runs.locations.local_folder`: a `Path` would drop one of its slashes."""
+    return text if text.startswith("hf://") else path(text)
+
+
 def share(text: str) -> float:
     if not 0 <= float(text) <= 1:
         raise argparse.ArgumentTypeError(f"{text} is not between 0 and 1")
@@ -77,7 +82,8 @@ def config_of(args: argparse.Namespace) -> "ConfigDict":
 
 
 def add_run(parser: argparse.ArgumentParser, required: bool = True) -> None:
-    parser.add_argument("--workdir", type=path, required=required, metavar="DIR", help="a run folder or an export")
+    kinds = "a run folder, an export, or hf://owner/name[@revision]"
+    parser.add_argument("--workdir", type=workdir, required=required, metavar="DIR", help=kinds)
     use = (
         "where the run's CLIP is now"
         if required

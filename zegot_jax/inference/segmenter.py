@@ -27,6 +27,7 @@ from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.predictor import Predictor, Weights, branch_logits, image_tower_of
 from zegot_jax.inference.wordings import ClassEntry, parse_classes
 from zegot_jax.model.zegot import ZegOT
+from zegot_jax.runs.locations import local_folder
 from zegot_jax.runs.restore import load_run
 
 __all__ = ["Segmentation", "Segmenter", "pipeline_of"]
@@ -51,13 +52,13 @@ class Segmenter:
         """Opens a run folder or an export.
 
         Args:
-            workdir: The folder. Nothing in it is executed or changed.
+            workdir: The folder, or `hf://owner/name[@revision]` on the hub. Nothing in it is executed or changed.
             clip: Where the run's CLIP is now, if it has moved. It must have the same weights.
             overrides: Config keys to change for prediction, such as `{"model.decoder_weight": 0.5}`.
             batch_size: Windows on each device in one batch.
         """
         changes = dict(overrides or {}) | ({} if clip is None else {"clip.source": os.fspath(clip)})
-        return cls(Pipeline.of_run(load_run(Path(workdir).expanduser(), changes), batch_size))
+        return cls(Pipeline.of_run(load_run(local_folder(workdir), changes), batch_size))
 
     @classmethod
     def from_clip(

@@ -9,12 +9,13 @@ import safetensors
 import safetensors.numpy
 
 from zegot_jax.errors import ZegotError
+from zegot_jax.runs import model_card
 from zegot_jax.runs.arrays import Arrays, checksum, subtree
-from zegot_jax.runs.config import overridden
+from zegot_jax.runs.config import flatten, overridden
 from zegot_jax.runs.record import RunRecord
 
 WEIGHTS_FILE = "weights.safetensors"
-_PRIVATE_PATHS = ("init_from", "data.root", "data.sbd_root", "data.tfds_dir", "data.palette")
+_PRIVATE_PATHS = ("init_from", "data.root", "data.sbd_root", "data.tfds_dir", "data.palette", "data.extra_photos")
 
 
 class Trained(NamedTuple):
@@ -23,8 +24,19 @@ class Trained(NamedTuple):
     weights: Arrays
 
 
+def read_record(folder: Path) -> RunRecord:
+    """An export may come from a stranger, so the places that it names for data are never read or written."""
+    record = RunRecord.read(folder)
+    return _without_paths(record) if (folder / WEIGHTS_FILE).exists() else record
+
+
+def _without_paths(record: RunRecord) -> RunRecord:
+    blanks = dict.fromkeys(flatten(record.config).keys() & _PRIVATE_PATHS, "")
+    return dataclasses.replace(record, config=overridden(record.config, blanks))
+
+
 def read_trained(folder: Path) -> Trained:
-    record, path = RunRecord.read(folder), folder / WEIGHTS_FILE
+    record, path = read_record(folder), folder / WEIGHTS_FILE
     if path.exists():
         try:
             with safetensors.safe_open(path, "numpy") as stored:
@@ -47,12 +59,13 @@ def export(workdir: Path, output: Path) -> None:
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise ZegotError(f"{output} already exists. Choose a new or empty folder for the export.")
     record, step, weights = read_trained(workdir)
-    config = overridden(record.config, dict.fromkeys(_PRIVATE_PATHS, ""))
+    card = model_card.model_card(record, step, workdir)
     header = {"step": str(step), "checksum": checksum(weights).hex()}
     try:
         output.mkdir(parents=True, exist_ok=True)
         (output / WEIGHTS_FILE).write_bytes(safetensors.numpy.save(weights, header))
-        dataclasses.replace(record, config=config).write(output)  # last, as it is what makes the folder open
+        (output / model_card.FILE_NAME).write_text(card, encoding="utf-8")
+        _without_paths(record).write(output)  # last, as it is what makes the folder open
     except OSError:
         shutil.rmtree(output, ignore_errors=True)
         raise

@@ -1,20 +1,23 @@
 """Rebuilds the model of a run or an export."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
+from zegot_jax.clip.layout import WEIGHT_SUFFIXES
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.model import Params
 from zegot_jax.clip.placement import placed
+from zegot_jax.clip.sources import MINI
 from zegot_jax.errors import ZegotError
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.arrays import from_arrays
 from zegot_jax.runs.config import overridden
-from zegot_jax.runs.export import read_trained
+from zegot_jax.runs.export import WEIGHTS_FILE, read_trained
 from zegot_jax.runs.record import RunRecord
 from zegot_jax.runs.settings import check_config, model_settings
 
@@ -35,6 +38,8 @@ def load_run(folder: Path, changes: Mapping[str, Any]) -> LoadedRun:
             f"{folder} was trained in the {record.config.training.setting} setting, which cannot change now."
         )
     try:
+        if "clip.source" not in changes and (folder / WEIGHTS_FILE).exists():
+            _refuse_other_file(config.clip.source)
         clip = load_clip(config.clip.source, config.clip.precision, trained_with=record.clip_conventions)
     except ZegotError as error:
         raise ZegotError(f"{error}\nIf the run's CLIP has moved, give its new place with --clip.") from error
@@ -42,3 +47,11 @@ def load_run(folder: Path, changes: Mapping[str, Any]) -> LoadedRun:
     model = ZegOT(placed(clip, config.clip.fused_attention), model_settings(config))
     shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), len(record.trained_classes)))
     return LoadedRun(dataclasses.replace(record, config=config), model, from_arrays(weights, shapes, folder), step)
+
+
+def _refuse_other_file(source: str) -> None:
+    """An export must not get just any file opened by calling it its CLIP."""
+    path = Path(os.path.expanduser(source))
+    is_weights = path.is_file() and path.name.endswith((*WEIGHT_SUFFIXES, ".index.json"))
+    if source != MINI and path.exists() and not (path.is_dir() or is_weights):
+        raise ZegotError(f"The export names {source!r} as its CLIP, which is neither a folder nor a weights file.")

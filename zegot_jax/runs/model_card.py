@@ -1,0 +1,127 @@
+"""An export's `README.md`, which the Hugging Face hub shows as its model card."""
+
+import logging
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from zegot_jax.clip import hub
+from zegot_jax.clip.sources import MINI
+from zegot_jax.errors import ZegotError
+from zegot_jax.files import read_json
+from zegot_jax.runs.record import RunRecord
+
+FILE_NAME = "README.md"
+_SCORES = {
+    "miou_seen": "mIoU, seen",
+    "miou_unseen": "mIoU, unseen",
+    "hiou": "hIoU",
+    "miou": "mIoU",
+    "pixel_accuracy": "Pixel accuracy",
+}
+_CARD = """\
+---
+{metadata}---
+
+# A ZegOT segmentation model
+
+Zero-shot semantic segmentation with a frozen CLIP and optimal transport of text prompts
+([Kim, Oh and Ye](https://arxiv.org/abs/2301.12171)).
+Trained with `zegot_jax` for {step:,} steps.
+
+## Use
+
+Put this repository's name for `OWNER/NAME`, or give a folder that holds its files.
+
+```python
+from zegot_jax import Segmenter
+
+segmenter = Segmenter.load("hf://OWNER/NAME"{clip_argument})
+result = segmenter.predict(["photo.jpg"])[0]  # or with classes=["any", "names"]
+result.overlay().save("overlay.png")
+```
+
+```sh
+zegot predict photos/ --workdir hf://OWNER/NAME{clip_flag} --output predictions
+```
+
+## CLIP
+
+These weights work only with the CLIP that they were trained on. {clip_place}
+
+{clip}
+
+## Scores
+
+{scores}
+
+## Classes
+
+In the order of their indices. Training had no labels for those marked unseen.
+
+{classes}
+"""
+_log = logging.getLogger(__name__)
+
+
+def model_card(record: RunRecord, step: int, workdir: Path) -> str:
+    source, scores = record.config.clip.source, _scores_at(step, workdir / "eval.json")
+    metadata = {
+        "library_name": "zegot_jax",
+        "pipeline_tag": "image-segmentation",
+        "tags": ["zero-shot", "semantic-segmentation", "clip", "jax"],
+    }
+    if hub.is_hub_name(source):
+        metadata |= {"base_model": str(hub.repository_of(source)), "base_model_relation": "adapter"}
+    is_local = source != MINI and not hub.is_hub_name(source)
+    if is_local:
+        _log.warning("The run's CLIP is %s, on this machine. Others need a copy of it, to give as --clip.", source)
+    clip_name = Path(source).name if is_local else source
+    return _CARD.format(
+        metadata=yaml.safe_dump(metadata, sort_keys=False),
+        step=step,
+        clip_argument=', clip="CLIP"' if is_local else "",
+        clip_flag=" --clip CLIP" if is_local else "",
+        clip_place="It was a local copy: put its folder or hub name for `CLIP`." if is_local else "It loads by name.",
+        clip=_plain([clip_name, f"fingerprint {record.clip_fingerprint}"]),
+        scores=_score_table(scores, clip_name) if scores else "These weights have not been scored.",
+        classes=_plain(_class_rows(record, scores.get("per_class", {}))),
+    )
+
+
+def _scores_at(step: int, path: Path) -> dict[str, Any]:
+    """What the run's evaluation says, if it is about these very weights."""
+    try:
+        scores = read_json(path)
+        if scores["step"] == step and scores["protocol"]:
+            return scores
+    except (ZegotError, KeyError, TypeError):
+        pass
+    _log.warning("The model card has no scores, as %s has none for step %d. `zegot evaluate` writes them.", path, step)
+    return {}
+
+
+def _score_table(scores: dict[str, Any], clip_name: str) -> str:
+    rows = [f"| {title} | {scores[key]:.1f} |" for key, title in _SCORES.items() if scores.get(key) is not None]
+    without_path = re.sub(r"(?<=; CLIP ).*(?= in b?float\d+)", lambda _: clip_name, scores["protocol"])
+    protocol = _plain(without_path.split("; "))
+    return "\n".join(["| Score | Percent |", "|---|---|", *rows, "", "Protocol:", "", protocol])
+
+
+def _class_rows(record: RunRecord, per_class: dict[str, Any]) -> Iterable[str]:
+    labelled = record.trained_classes.seen_only().names
+    width = max(map(len, record.classes.names))
+    for index, name in enumerate(record.classes.names):
+        score = per_class.get(name)
+        iou = f"IoU {score:5.1f}" if isinstance(score, int | float) else ""
+        yield f"{index:3}  {name:{width}}  {'seen' if name in labelled else 'unseen':6}  {iou}".rstrip()
+
+
+def _plain(lines: Iterable[str]) -> str:
+    """A block in which neither Markdown nor HTML acts: its fence is longer than any that the text could close."""
+    text = "\n".join(lines)
+    fence = "`" * (1 + max(map(len, ["``", *re.findall("`+", text)])))
+    return f"{fence}text\n{text}\n{fence}"
