@@ -1,7 +1,9 @@
 """Precision, attention and placement on devices that are stood in for."""
 
+import copy
 import dataclasses
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +13,14 @@ from scipy.special import softmax
 
 from tests import helpers, oracle
 from zegot_jax import ZegotError
+from zegot_jax.benchmarks.compilers.programs import Programs
 from zegot_jax.clip import attention
 from zegot_jax.clip.image import encode_images
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.placement import placed
 from zegot_jax.clip.precision import Hardware, choose_precision
+from zegot_jax.clip.random_weights import shapes_only_clip, vit_b16_config
+from zegot_jax.clip.text import encode_texts, pack_texts
 
 T4, A100 = Hardware("gpu", "Tesla T4", (7, 5)), Hardware("gpu", "A100", (8, 0))
 
@@ -68,14 +73,65 @@ def test_fused_attention_is_used_only_if_it_passes_its_check(clip_folder, monkey
     assert not placed(clip, fused_attention=False).fused_attention
 
 
-def test_the_tower_calls_fused_attention_in_each_block(clip, monkeypatch):
-    calls = []
-    monkeypatch.setattr(attention, "_fused", lambda *inputs: calls.append(inputs[0].shape) or inputs[0])
-    pixels = jax.ShapeDtypeStruct((1, 256, 256, 3), np.uint8)
-    jax.eval_shape(
-        functools.partial(encode_images, dataclasses.replace(clip, fused_attention=True)), clip.params, pixels
+@pytest.fixture
+def cudnn_installed(monkeypatch):
+    """All else that JAX demands of a fused call is checked as on a GPU."""
+    monkeypatch.setattr("jax._src.cudnn.fused_attention_stablehlo.check_cudnn_version", lambda: 91000)
+
+
+def cudnn_calls(traced):
+    """Each kind of call, with the number of tokens that it is given."""
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    return set(re.findall(r"__cudnn\$fmha(\w+).*? : \(tensor<\d+x(\d+)x", text))
+
+
+def test_jax_accepts_the_start_up_check(cudnn_installed):
+    inputs = [jax.ShapeDtypeStruct((2, attention._CHECKED_TOKENS, 12, 64), jnp.bfloat16)] * 4
+    found = cudnn_calls(attention._with_gradients(attention._fused).trace(*inputs))
+    assert found == {("Softmax", "1025"), ("Softmax", "1026"), ("SoftmaxBackward", "1026")}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("prompts", "expected"),
+    [
+        (0, {("Softmax", "1025")}),
+        (10, {("Softmax", "1036"), ("SoftmaxBackward", "1036")}),
+    ],
+)
+def test_the_real_step_calls_cudnn(cudnn_installed, prompts, expected):
+    config = helpers.configured("voc", {"batch_size": 2 * jax.device_count(), "model.visual_prompts": prompts})
+    clip = dataclasses.replace(shapes_only_clip(vit_b16_config(), "bfloat16"), fused_attention=True)
+    programs = Programs(config, clip, jax.devices())
+    assert expected <= cudnn_calls(programs.training()) <= expected | {("Softmax", str(1025 + prompts))}
+    assert cudnn_calls(programs.inference()) == {("Softmax", str(1025 + prompts))}
+
+
+@pytest.mark.parametrize("tokens", [8, 9])
+def test_padding_changes_neither_attention_nor_its_gradient(monkeypatch, tokens):
+    plain = jax.nn.dot_product_attention
+    monkeypatch.setattr(jax.nn, "dot_product_attention", lambda *x, implementation, **lengths: plain(*x, **lengths))
+    inputs = np.random.default_rng(0).standard_normal((4, 2, tokens, 3, 4), np.float32)
+    found, expected = (attention._with_gradients(form)(*inputs) for form in (attention._fused, plain))
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("readout", "side"), [("plain", 32), ("naclip", 256), ("scclip", 32)])
+def test_float32_towers_ask_for_full_precision_in_every_product(clip, readout, side):
+    architecture = copy.deepcopy(clip.config)
+    architecture.vision_config.num_hidden_layers = 12 if readout == "scclip" else 2
+    clip = shapes_only_clip(architecture, "float32")
+
+    def total(pixels, context, params):
+        texts = encode_texts(clip, params, pack_texts(clip, ["cat"], 2), context)
+        return encode_images(clip, params, pixels, readout).patches.sum() + texts.sum()
+
+    traced = jax.jit(jax.value_and_grad(total, (0, 1) if readout == "plain" else 1)).trace(
+        np.zeros((1, side, side, 3), np.float32), np.zeros((1, 2, 32), np.float32), clip.params
     )
-    assert calls == [(1, 1025, 2, 16)] * 3
+    products = re.findall(r"dot_general.*", traced.lower(lowering_platforms=("cuda", "tpu")).as_text())
+    assert len(products) > 20
+    assert [product for product in products if "[HIGHEST, HIGHEST]" not in product] == []
 
 
 def test_a_placed_clip_has_narrow_matrices_the_same_fingerprint_and_nearly_the_same_features(clip, clip_folder):

@@ -159,3 +159,12 @@ def test_narrow_types_are_solved_in_float32():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ZegotError, match=message):
         call()
+
+
+@pytest.mark.parametrize("method", ["implicit", "ott_implicit", "ott_default"])  # `ott_unrolled` only adds
+def test_every_product_asks_for_full_precision_in_both_passes(method):
+    objective = jax.value_and_grad(lambda scores: (transport_plan(scores, method=method).plan * scores).sum())
+    lines = jax.jit(objective).lower(np.zeros((2, 4, 9), np.float32)).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line]
+    assert products
+    assert [product for product in products if "[HIGHEST, HIGHEST]" not in product] == []

@@ -41,8 +41,30 @@ def attend(
     return mixed.reshape(queries.shape)
 
 
+def _cudnn(queries: Queries, keys: Keys, values: Keys, **lengths: Array) -> Queries:
+    return jax.nn.dot_product_attention(queries, keys, values, implementation="cudnn", **lengths)  # type: ignore[call-overload]
+
+
+def _cudnn_at_even_length(queries: Queries, keys: Keys, values: Keys) -> Queries:
+    """JAX refuses cuDNN's gradient at an odd length, which the class token makes the usual one."""
+    batch, asking, offering = len(queries), queries.shape[1], keys.shape[1]
+    if asking % 2 == offering % 2 == 0:
+        return _cudnn(queries, keys, values)
+    mixed = _cudnn(
+        *(jnp.pad(x, ((0, 0), (0, x.shape[1] % 2), (0, 0), (0, 0))) for x in (queries, keys, values)),
+        query_seq_lengths=jnp.full(batch, asking, jnp.int32),
+        key_value_seq_lengths=jnp.full(batch, offering, jnp.int32),
+    )
+    return mixed[:, :asking]
+
+
+@jax.custom_vjp
 def _fused(queries: Queries, keys: Keys, values: Keys) -> Queries:
-    return jax.nn.dot_product_attention(queries, keys, values, implementation="cudnn")
+    """Only a pass that is differentiated pays for padding. The frozen tower's is not."""
+    return _cudnn(queries, keys, values)
+
+
+_fused.defvjp(functools.partial(jax.vjp, _cudnn_at_even_length), lambda backward, cotangent: backward(cotangent))
 
 
 def _scoring_twice(queries: Queries, keys: Keys, values: Keys, bias: Bias) -> Queries:
@@ -77,19 +99,25 @@ def _head_by_head(queries: Queries, keys: Keys, values: Keys, bias: Bias) -> Que
     return jax.lax.map(one_head, by_head).reshape(batch, heads, length, size).swapaxes(1, 2)
 
 
+def _with_gradients(form: Callable[..., Queries]) -> jax.stages.Wrapped:
+    """Both passes that a run may use, with the images split over this machine's devices."""
+
+    def both(cotangent: Queries, *arguments: Array) -> list[Array]:
+        differentiated, backward = jax.vjp(form, *arguments)
+        return [form(*arguments), differentiated, *backward(cotangent)]
+
+    mesh, split = Mesh(np.array(jax.local_devices()), ("images",)), PartitionSpec("images")
+    return jax.jit(jax.shard_map(both, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
+
+
 @functools.cache
 def fused_attention_works(heads: int, size: int) -> bool:
     """Runs cuDNN's attention beside the plain form, with their gradients, on this machine's devices."""
     shape = (jax.local_device_count(), _CHECKED_TOKENS, heads, size)
     inputs = np.random.default_rng(0).standard_normal((4, *shape), np.float32).astype(jnp.bfloat16)
-    mesh, split = Mesh(np.array(jax.local_devices()), ("images",)), PartitionSpec("images")
 
     def results(form: Callable[..., Queries]) -> list[np.ndarray]:
-        def with_gradients(cotangent: Queries, *arguments: Array) -> list[Array]:
-            return [form(*arguments), *jax.vjp(form, *arguments)[1](cotangent)]
-
-        sharded = jax.shard_map(with_gradients, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-        return [np.asarray(result, np.float32) for result in jax.jit(sharded)(*inputs)]
+        return [np.asarray(result, np.float32) for result in _with_gradients(form)(*inputs)]
 
     expected = results(jax.nn.dot_product_attention)
     try:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from zegot_jax.clip.adaptation import Adaptation
 from zegot_jax.clip.layers import l2_normalize, on_each_token, run_block
 from zegot_jax.clip.model import Clip, Params
+from zegot_jax.clip.precision import in_clip_precision
 from zegot_jax.clip.readouts import READOUTS as READOUTS
 from zegot_jax.clip.readouts import check_readout, read_patches
 
@@ -21,6 +22,7 @@ class ImageFeatures(NamedTuple):
     pooled: Float[Array, "B D"]
 
 
+@in_clip_precision
 def encode_images(
     clip: Clip,
     params: Params,

@@ -1,12 +1,18 @@
 """Which arithmetic the towers can use on a device."""
 
-from typing import NamedTuple
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import jax
 
+from zegot_jax.clip.model import Clip
 from zegot_jax.errors import ZegotError
 
 _FIRST_GPU_WITH_BFLOAT16 = (8, 0)  # Ampere
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class Hardware(NamedTuple):
@@ -35,3 +41,16 @@ def choose_precision(wanted: str, hardware: Hardware) -> str:
             "Use auto or float32."
         )
     return wanted
+
+
+def in_clip_precision(
+    tower: Callable[Concatenate[Clip, Arguments], Result],
+) -> Callable[Concatenate[Clip, Arguments], Result]:
+    """Unless told otherwise, an A100 rounds the operands of a float32 product to TF32, and a TPU to bfloat16."""
+
+    @functools.wraps(tower)
+    def run(clip: Clip, /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest") if clip.precision == "float32" else contextlib.nullcontext():
+            return tower(clip, *arguments, **options)
+
+    return run

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from zegot_jax.clip.layers import l2_normalize, run_block
 from zegot_jax.clip.model import Clip, Params
+from zegot_jax.clip.precision import in_clip_precision
 from zegot_jax.errors import ZegotError
 
 # Attention over a row costs its length squared, so long lists are spread over several rows.
@@ -60,6 +61,7 @@ def word_embeddings(params: Params) -> Float[np.ndarray | Array, "vocabulary wid
     return params["text_model"]["embeddings"]["token_embedding"]["embedding"]
 
 
+@in_clip_precision
 def encode_texts(
     clip: Clip, params: Params, packed: PackedTexts, context: Float[Array, "N C width"]
 ) -> Float[Array, "RE N D"]:
