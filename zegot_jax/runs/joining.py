@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 
@@ -12,8 +13,24 @@ from zegot_jax.runs import hosts
 _JOINING_SECONDS = 1800  # the hosts of a large job can start many minutes apart
 
 
+class _MpiVariables(NamedTuple):
+    rank: str
+    size: str
+    local_rank: str
+    local_size: str
+
+
+_MPI_LAUNCHERS = (
+    _MpiVariables(*(f"OMPI_COMM_WORLD_{name}" for name in ("RANK", "SIZE", "LOCAL_RANK", "LOCAL_SIZE"))),  # Open MPI
+    _MpiVariables("PMI_RANK", "PMI_SIZE", "MPI_LOCALRANKID", "MPI_LOCALNRANKS"),  # MPICH and Intel MPI
+)
+
+
 def join(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:
-    """What is None is taken from Slurm or the TPU pod."""
+    """What is None is taken from `mpirun`, Slurm or the TPU pod."""
+    if mpi := _mpi_variables(os.environ):  # JAX knows only Open MPI 4, and would give other ranks Slurm's numbers
+        num_processes = int(os.environ[mpi.size]) if num_processes is None else num_processes
+        process_id = int(os.environ[mpi.rank]) if process_id is None else process_id
     # Source paths and line numbers would go into the programs, and CPU hosts hang if their programs differ at all.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     # That service's handler swallows SIGTERM, so nothing outside the training loop would stop.
@@ -25,34 +42,46 @@ def join(coordinator: str | None, num_processes: int | None, process_id: int | N
             f"Cannot join the other hosts: {error} Outside Slurm and TPU pods, give --coordinator, --num-processes "
             "and --process-id."
         ) from error
-    if visible := slurm_gpus(os.environ):  # JAX has chosen the one GPU numbered SLURM_LOCALID, and not yet opened it
+    if visible := own_gpus(os.environ):  # JAX has chosen one GPU by the local rank, and not yet opened it
         jax.config.update("jax_cuda_visible_devices", visible)
         jax.config.update("jax_rocm_visible_devices", visible)
     hosts.gather(None)  # the first collective gives up after 30 s, so it comes before any slow work
 
 
-def slurm_gpus(environment: Mapping[str, str]) -> str | None:
+def own_gpus(environment: Mapping[str, str]) -> str | None:
     """This task's share of the GPUs that it sees, as JAX's setting spells it. None leaves the choice to JAX."""
-    if "SLURM_LOCALID" not in environment or environment.get("JAX_LOCAL_DEVICE_IDS"):
+    if environment.get("JAX_LOCAL_DEVICE_IDS"):
         return None
-    tasks = _tasks_on_this_node(environment)
-    gpus = len([gpu for gpu in environment.get("CUDA_VISIBLE_DEVICES", "").split(",") if gpu])
-    if tasks == 1 or gpus == 1 or "SLURM_GPUS_PER_TASK" in environment:
+    # `mpirun` comes first: its ranks inherit Slurm's variables, which describe the batch script or MPI's own daemon.
+    if mpi := _mpi_variables(environment):
+        place, tasks, asked = int(environment[mpi.local_rank]), int(environment[mpi.local_size]), 0
+    elif tasks := _slurm_tasks_on_this_node(environment):
+        place, asked = int(environment["SLURM_LOCALID"]), _slurm_gpus_per_task(environment)
+    else:
+        return None
+    visible = environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES", "")
+    gpus = len([gpu for gpu in visible.split(",") if gpu])
+    sees_only_its_own = gpus == 1 or (asked > 0 and gpus <= asked)
+    if tasks == 1 or sees_only_its_own:
         return "all"
-    if tasks is None or gpus < tasks:
-        return None
-    share = gpus // tasks
-    first = share * int(environment["SLURM_LOCALID"])
-    return ",".join(map(str, range(first, first + share)))
+    share = asked or max(1, gpus // tasks)
+    return ",".join(map(str, range(place * share, (place + 1) * share)))
 
 
-def _tasks_on_this_node(environment: Mapping[str, str]) -> int | None:
-    """Slurm writes `2(x3),1` for three nodes with two tasks each, and a fourth with one."""
-    layout = environment.get("SLURM_STEP_TASKS_PER_NODE") or environment.get("SLURM_TASKS_PER_NODE", "")
-    counts = [
-        int(tasks) for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", layout) for _ in range(int(nodes or 1))
-    ]
-    if counts:
+def _mpi_variables(environment: Mapping[str, str]) -> _MpiVariables | None:
+    return next((names for names in _MPI_LAUNCHERS if all(name in environment for name in names)), None)
+
+
+def _slurm_gpus_per_task(environment: Mapping[str, str]) -> int:
+    """From `--gpus-per-task`, which may name types, as in `a100:2`. It is 0 without that flag."""
+    kinds = environment.get("SLURM_GPUS_PER_TASK", "").split(",")
+    return sum(int(count) for kind in kinds if (count := kind.rpartition(":")[2]).isdecimal())
+
+
+def _slurm_tasks_on_this_node(environment: Mapping[str, str]) -> int:
+    """It is 0 outside `srun`. Slurm writes `2(x3),1` for three nodes with two tasks each, and a fourth with one."""
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    if counts := [int(tasks) for tasks, nodes in groups for _ in range(int(nodes or 1))]:
         return counts[int(environment.get("SLURM_NODEID", 0))]
-    nodes = environment.get("SLURM_STEP_NUM_NODES") or environment.get("SLURM_JOB_NUM_NODES")
-    return 1 if nodes and nodes == environment.get("SLURM_NTASKS") else None
+    nodes = environment.get("SLURM_STEP_NUM_NODES")
+    return int(nodes is not None and nodes == environment.get("SLURM_NTASKS"))
