@@ -1,5 +1,7 @@
 """Turns a `clip.source` into a `Clip`."""
 
+import contextlib
+import functools
 import logging
 import os
 from collections.abc import Mapping
@@ -8,9 +10,9 @@ from typing import Any
 
 from transformers import CLIPConfig, CLIPTokenizerFast
 
-from zegot_jax.clip import layout, open_clip_format, openai_format, sources, weights
+from zegot_jax.clip import layout, open_clip_format, openai_format, rivals, sources, weights
 from zegot_jax.clip.conventions import PIXEL_MEAN, PIXEL_STD, Conventions
-from zegot_jax.clip.model import PRECISIONS, Clip
+from zegot_jax.clip.model import PRECISIONS, Clip, Params
 from zegot_jax.clip.openai_format import Origin
 from zegot_jax.clip.precision import Hardware, choose_precision
 from zegot_jax.errors import ZegotError, require_choice
@@ -20,28 +22,40 @@ _log = logging.getLogger(__name__)
 
 
 def load_clip(
-    source: str | os.PathLike[str], precision: str = "float32", *, trained_with: Mapping[str, Any] | None = None
+    source: str | os.PathLike[str],
+    precision: str = "float32",
+    *,
+    trained_with: Mapping[str, Any] | None = None,
+    fingerprint: str | None = None,
 ) -> Clip:
     """Loads `mini`, a folder, a weights file or a hub name. `precision` is the towers' arithmetic.
 
     A run passes the `Clip.conventions` that it stored as `trained_with`, and gets the same features whatever the files
-    now say. A run that stored none passes `{}`: it was trained with OpenCLIP's files read as OpenAI's.
+    now say. A run that stored none passes `{}`: it was trained with OpenCLIP's files read as OpenAI's. Among several
+    sets of weights it gets the one with its `fingerprint`. If none has that, it gets another, and must refuse it.
     """
     require_choice("clip.precision", precision, PRECISIONS)
     precision = choose_precision(precision, Hardware.here())
     files = sources.locate(os.fspath(source))
-    folder = files.weights.parent
-    tensors = weights.read_tensors(files.weights)
-    origin = openai_format.origin_of(tensors, files.weights)
-    tensors = openai_format.unwrapped(tensors)
-    if origin is Origin.HUGGING_FACE:
-        config = read_config(folder)
-    else:
-        tensors, config = openai_format.convert(tensors, files.weights)
-    conventions = _choose_conventions(files.weights, origin, config, trained_with)
-    conventions.check(config, folder)
+    load = functools.partial(_load, files.source, precision, trained_with)
+    if not files.other_weights:
+        return load(files.weights)
+    candidates = [files.weights, *files.other_weights]
+    if fingerprint is None:
+        return load(rivals.meant_weights(candidates, _read_params))
+    for path in candidates:
+        with contextlib.suppress(ZegotError):  # another file may be the run's
+            if (clip := load(path)).fingerprint == fingerprint:
+                return clip
+    return load(files.weights)
+
+
+def _load(source: str, precision: str, trained_with: Mapping[str, Any] | None, path: Path) -> Clip:
+    tensors, config, origin = _read_model(path)
+    conventions = _choose_conventions(path, origin, config, trained_with)
+    conventions.check(config, path.parent)
     conventions.write_into(config)
-    tokenizer_folder = sources.tokenizer_folder(files.weights, origin is not Origin.HUGGING_FACE)
+    tokenizer_folder = sources.tokenizer_folder(path, origin is not Origin.HUGGING_FACE)
     tokenizer = read_tokenizer(tokenizer_folder)
     if len(tokenizer) > config.text_config.vocab_size:
         raise ZegotError(
@@ -49,9 +63,9 @@ def load_clip(
             f"{config.text_config.vocab_size}. Use the tokenizer that came with the weights."
         )
     return Clip(
-        source=files.source,
+        source=source,
         config=config,
-        params=weights.to_flax_params(tensors, config, files.weights),
+        params=weights.to_flax_params(tensors, config, path),
         tokenizer=tokenizer,
         pixel_mean=conventions.pixel_mean,
         pixel_std=conventions.pixel_std,
@@ -59,18 +73,29 @@ def load_clip(
     )
 
 
+def _read_model(path: Path) -> tuple[weights.Tensors, CLIPConfig, Origin]:
+    """The tensors come under Hugging Face's names."""
+    tensors = weights.read_tensors(path)
+    origin = openai_format.origin_of(tensors, path)
+    tensors = openai_format.unwrapped(tensors)
+    if origin is Origin.HUGGING_FACE:
+        return tensors, read_config(path.parent), origin
+    return *openai_format.convert(tensors, path), origin
+
+
+def _read_params(path: Path) -> Params:
+    tensors, config, _ = _read_model(path)
+    return weights.to_flax_params(tensors, config, path)
+
+
 def _choose_conventions(
     path: Path, origin: Origin, config: CLIPConfig, trained_with: Mapping[str, Any] | None
 ) -> Conventions:
-    preprocessor_path = path.parent / layout.PREPROCESSOR_FILE
-    preprocessor = _read_object(preprocessor_path) if preprocessor_path.is_file() else {}
-    assumed = Conventions.of(
-        config, preprocessor.get("image_mean", PIXEL_MEAN), preprocessor.get("image_std", PIXEL_STD)
-    )
     if trained_with is None:
-        return _stated_conventions(path, origin, config, assumed)
+        return _stated_conventions(path, origin, config, _described(config, _image_processor(path.parent)))
     try:
-        kept = Conventions.from_json(trained_with) if trained_with else assumed
+        # A run that stored no conventions read only the older of the two files.
+        kept = Conventions.from_json(trained_with) if trained_with else _described(config, _preprocessor(path.parent))
     except (KeyError, TypeError) as error:
         raise ZegotError(f"The run's record of its CLIP is damaged ({error!r}). Restore its config.json.") from error
     try:
@@ -87,10 +112,29 @@ def _choose_conventions(
     return kept
 
 
+def _described(config: CLIPConfig, processor: Mapping[str, Any] | None) -> Conventions:
+    processor = processor or {}
+    return Conventions.of(config, processor.get("image_mean", PIXEL_MEAN), processor.get("image_std", PIXEL_STD))
+
+
+def _preprocessor(folder: Path) -> dict[str, Any] | None:
+    path = folder / layout.PREPROCESSOR_FILE
+    return _read_object(path) if path.is_file() else None
+
+
+def _image_processor(folder: Path) -> dict[str, Any] | None:
+    """As in transformers 5, settings nested in the processor's file come before those in a file of their own."""
+    path = folder / layout.PROCESSOR_FILE
+    nested = _read_object(path).get("image_processor") if path.is_file() else None
+    return nested if isinstance(nested, dict) else _preprocessor(folder)
+
+
 def _stated_conventions(path: Path, origin: Origin, config: CLIPConfig, assumed: Conventions) -> Conventions:
     """What the files say. Whatever is taken from `assumed` for want of that is said aloud."""
     if origin is Origin.HUGGING_FACE:
-        if not (path.parent / layout.PREPROCESSOR_FILE).is_file() and assumed.pixel_mean == PIXEL_MEAN:
+        if (processor := _image_processor(path.parent)) is not None:
+            return _described(config, processor)
+        if assumed.pixel_mean == PIXEL_MEAN:
             _log.warning(
                 "There is no %s beside %s, so OpenAI's pixel statistics are assumed. Put the model's own there.",
                 layout.PREPROCESSOR_FILE,
