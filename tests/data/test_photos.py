@@ -6,6 +6,7 @@ import zlib
 
 import imagecodecs
 import numpy as np
+import pillow_heif
 import pytest
 import tifffile
 from PIL import Image
@@ -213,3 +214,11 @@ def test_pillows_limit_neither_binds_the_reader_nor_is_changed_by_it(monkeypatch
     assert read_photo(file.getvalue()).size == (24, 16)
     with pytest.raises(Image.DecompressionBombError):
         Image.open(file)
+
+
+def test_a_heic_photo_comes_out_upright(tmp_path):
+    sideways = Image.fromarray(np.kron([[0, 80], [160, 240]], np.ones((32, 64))).astype(np.uint8)).convert("RGB")
+    sideways.getexif()[0x0112] = 6  # to be shown a quarter turn clockwise
+    heif = pillow_heif.from_bytes("RGB", sideways.size, sideways.tobytes())
+    heif.save(tmp_path / "a.heic", quality=95, exif=sideways.getexif().tobytes())
+    np.testing.assert_allclose(np.asarray(read_photo(tmp_path / "a.heic"), int), np.rot90(sideways, -1), atol=6)

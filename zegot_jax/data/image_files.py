@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import imagecodecs
 import numpy as np
-import pi_heif
+import pillow_heif
 import tifffile
 from jaxtyping import Shaped
 from PIL import ExifTags, Image
@@ -90,8 +90,8 @@ def _decode(file: IO[bytes], name: object) -> StoredImage:
         raise ZegotError(f"{name} is empty. Replace or remove it.")
     if head.startswith(_TIFF_SIGNATURES) and (stored := _decode_tiff(file, name)):
         return stored
-    if pi_heif.get_file_mimetype(head).startswith("image/hei") and b"avif" not in head:
-        heif = pi_heif.open_heif(file)  # it comes out upright
+    if pillow_heif.get_file_mimetype(head).startswith("image/hei") and b"avif" not in head:
+        heif = pillow_heif.open_heif(file)  # it comes out upright
         require_size(heif.size[0], heif.size[1], name)
         return StoredImage(heif.to_pillow(), "HEIF", profile=heif.info.get("icc_profile"))
 
