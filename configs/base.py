@@ -51,6 +51,7 @@ def get_config() -> ConfigDict:
     data.shape_order = "file"  # custom: later shapes on top; "area" puts smaller ones on top; "auto" goes by the format
     data.empty_photos = "keep"  # custom: photos with no shape are background; or "drop" them, or use them "unlabelled"
     data.rename = ()  # custom: OLD=NEW pairs that rename or merge classes, such as cow-*=cow
+    data.reader_revision = 2  # custom: 3 reads exports by today's rules, and 2 as release 0.2.0 did, for its runs
 
     config.model = model = ConfigDict()
     model.prompts = "learnt"  # or "handwritten" (the first N templates), or "ensemble" (the mean of all templates)

@@ -12,6 +12,7 @@ def get_config(variant: str = "") -> ConfigDict:
     config = load_config(f"recipe:{variant}")
     config.data.name = "custom"
     config.data.shape_order = "file" if variant == "literal" else "auto"
+    config.data.reader_revision = 3
     config.total_steps = 5000
     config.optimizer.warmup_steps = 250
     config.training.teacher = "live"

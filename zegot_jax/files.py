@@ -30,6 +30,9 @@ def write_json(path: Path, content: Any) -> None:
 def read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes())
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise ZegotError(f"{path}, line {line}, is not valid {error.encoding.upper()}. Save it as UTF-8.") from None
     except (OSError, ValueError) as error:
         raise ZegotError(f"Cannot read {path} as JSON: {error}. Restore the file, or copy it again.") from error
 

@@ -98,7 +98,7 @@ def test_an_export_stands_alone(zegot, copy, segmenter, tmp_path):
     assert zegot("export", "--workdir", copy, "--output", export)[0] == 0
     assert zegot("export", "--workdir", copy, "--output", export)[0] == 2
     shutil.rmtree(copy)
-    assert sorted(path.name for path in export.iterdir()) == ["config.json", "weights.safetensors"]
+    assert sorted(path.name for path in export.iterdir()) == ["README.md", "config.json", "weights.safetensors"]
     ours, theirs = (
         s.predict(helpers.noise(40, 50), probabilities=True)[0]
         for s in (segmenter, Segmenter.load(export, batch_size=2))

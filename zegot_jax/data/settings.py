@@ -30,4 +30,5 @@ class DataSettings:
     shape_order: str = "file"
     empty_photos: str = "keep"
     rename: tuple[str, ...] = ()
+    reader_revision: int = 2
     photo_scale: float = 0.0
