@@ -10,10 +10,10 @@ from zegot_jax.errors import ZegotError
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # as on Lustre mounted `noflock`, or NFS with no lock daemon
 
 
-def lock_run(workdir: Path) -> filelock.BaseFileLock:
+def lock_run(workdir: Path, name: str | None = None) -> filelock.BaseFileLock:
     """Returns the held lock. Where there is `flock`, the operating system releases it if the process dies."""
     workdir.mkdir(parents=True, exist_ok=True)
-    in_use = f"{workdir} is in use by another process. Stop that, or choose another --workdir."
+    in_use = f"{name or workdir} is in use by another process. Stop that, or choose another --workdir."
     try:
         return _held(filelock.FileLock(workdir / ".lock", fallback_to_soft=False), in_use)
     except OSError as error:

@@ -1,0 +1,1 @@
+"""Run folders and exports in Google Cloud Storage."""

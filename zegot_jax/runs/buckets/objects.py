@@ -1,0 +1,129 @@
+"""The objects under one `gs://` URL, and what to tell a user when they are out of reach."""
+
+import base64
+import contextlib
+import http.client
+import re
+import time
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
+
+import google.auth.exceptions as auth_errors
+import google_crc32c
+import requests
+import urllib3
+from google.api_core import exceptions as api_errors
+from google.cloud.storage import Blob, Client
+from google.cloud.storage.exceptions import DataCorruption
+
+from zegot_jax.errors import ZegotError
+
+Result = TypeVar("Result")
+PATIENCE_SECONDS = 15.0
+_URL = re.compile(r"gs://(?P<bucket>[a-z0-9][a-z0-9._-]*[a-z0-9])(/(?P<path>.*))?")
+# The client never retries: a request that failed may yet have taken effect, so callers look again and start over.
+_ONCE = {"retry": None, "timeout": 30}
+_LONGEST_PAUSE = 30.0
+_FAILURES = (
+    *(api_errors.GoogleAPICallError, auth_errors.GoogleAuthError, DataCorruption),
+    *(requests.RequestException, urllib3.exceptions.HTTPError, http.client.HTTPException, ConnectionError),
+)
+_PASSING_STATUSES = (408, 412, 429)  # a timeout, an object that has changed since it was listed, and too many requests
+_LOG_IN = "Run `gcloud auth application-default login`, or set GOOGLE_APPLICATION_CREDENTIALS"
+
+
+class BucketError(ZegotError):
+    """The bucket did not answer, or refused."""
+
+
+class Version(NamedTuple):
+    generation: int
+    checksum: str
+
+
+ABSENT = Version(0, "")
+
+
+def checksum(content: bytes) -> str:
+    """As a listing gives it."""
+    return base64.b64encode(google_crc32c.Checksum(content).digest()).decode()
+
+
+class Objects:
+    """Names are relative to the URL. Each change names the generation that it replaces, so a late one fails."""
+
+    def __init__(self, url: str) -> None:
+        parts = _URL.fullmatch(url)
+        folders = [folder for folder in (parts["path"] or "").split("/") if folder] if parts else []
+        if not parts or {".", ".."} & set(folders):
+            raise ZegotError(
+                f"{url} is not a place in a bucket. Give gs://bucket/folder, with the bucket in lower case."
+            )
+        self.url = "/".join([f"gs://{parts['bucket']}", *folders])
+        self._prefix = "".join(f"{folder}/" for folder in folders)
+        self._bucket = self.patiently(lambda: Client(project=None).bucket(parts["bucket"]))
+
+    def listing(self) -> dict[str, Version]:
+        blobs = self._bucket.list_blobs(prefix=self._prefix, **_ONCE)
+        found = {blob.name.removeprefix(self._prefix): Version(blob.generation, blob.crc32c) for blob in blobs}
+        # Consoles make empty objects that stand for folders, and any name with `..` would lead out of a local copy.
+        return {name: version for name, version in found.items() if not {"", ".", ".."} & set(name.split("/"))}
+
+    def describe(self, name: str) -> Blob | None:
+        return self._bucket.get_blob(self._prefix + name, **_ONCE)
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            return self._bucket.blob(self._prefix + name).download_as_bytes(**_ONCE)
+        except api_errors.NotFound:
+            return None
+
+    def write(self, name: str, content: bytes, generation: int, notes: Mapping[str, str] | None = None) -> int:
+        """Returns the new generation."""
+        blob = self._bucket.blob(self._prefix + name)
+        blob.metadata = notes
+        blob.upload_from_string(content, "application/octet-stream", if_generation_match=generation, **_ONCE)
+        return blob.generation
+
+    def delete(self, name: str, generation: int) -> None:
+        with contextlib.suppress(api_errors.NotFound):
+            self._bucket.delete_blob(self._prefix + name, if_generation_match=generation, **_ONCE)
+
+    def patiently(self, work: Callable[[], Result], seconds: float | None = None) -> Result:
+        """Repeats `work` for as long as its failure may pass, up to `seconds`."""
+        seconds = PATIENCE_SECONDS if seconds is None else seconds
+        deadline, pause = time.monotonic() + seconds, 0.25
+        while True:
+            try:
+                return work()
+            except _FAILURES as error:
+                lasting = _lasting_cause(error)
+                if lasting or time.monotonic() + pause > deadline:
+                    cause = lasting or f"it does not answer ({_brief(error)}). Check the connection"
+                    raise BucketError(f"Cannot use {self.url}: {cause}.") from error
+            time.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def _lasting_cause(error: Exception) -> str | None:
+    """With its fix. None if waiting may help."""
+    if isinstance(error, auth_errors.DefaultCredentialsError):
+        return f"there are no Google Cloud credentials. {_LOG_IN}"
+    if isinstance(error, auth_errors.RefreshError) and not (error.retryable or error.__cause__):
+        return f"the credentials have expired ({_brief(error)}). {_LOG_IN}"
+    if isinstance(error, api_errors.Unauthorized | api_errors.Forbidden):
+        return (
+            f"access is forbidden ({_brief(error)}). To write, the account needs the role Storage Object User on the "
+            f"bucket, and a VM also needs a read-write storage scope. For another account: {_LOG_IN}"
+        )
+    if isinstance(error, api_errors.NotFound):
+        return "there is no such bucket. Check its name, or make it with `gcloud storage buckets create`"
+    if isinstance(error, api_errors.ClientError) and error.code not in _PASSING_STATUSES:
+        return f"the request was refused ({_brief(error)})"
+    return None
+
+
+def _brief(error: BaseException) -> str:
+    while cause := error.__cause__ or error.__context__:
+        error = cause
+    return " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
