@@ -10,6 +10,7 @@ from matplotlib.backends.backend_agg import RendererAgg
 from PIL import Image, ImageOps
 
 from tests import helpers
+from tests.data.exports import TODAY
 from zegot_jax import ZegotError
 from zegot_jax.data import builders
 from zegot_jax.data.prepared import prepare
@@ -159,6 +160,35 @@ def test_what_the_first_release_prepared_is_prepared_again_from_its_raw_files(ro
     away.rename(root)
     assert list(prepared(root).classes.names) == helpers.CLASSES
     assert "misread some class files, palettes and masks, so it is prepared again" in caplog.text
+
+
+def test_a_copy_by_the_rules_of_0_2_serves_its_runs_and_stands_in_for_lost_raw_files(root, caplog):
+    old = prepared(root).folder
+    away = root.rename(root.with_name("away"))
+    assert prepared(root, **TODAY).folder == old
+    assert "by the rules of release 0.2.0" in caplog.text
+    with pytest.raises(ZegotError, match="No custom data"):
+        prepared(root, rename=("sky=air",), **TODAY)
+    away.rename(root)
+    new = prepared(root, **TODAY).folder
+    shutil.rmtree(root)
+    assert (prepared(root).folder, prepared(root, **TODAY).folder) == (old, new)
+    assert new != old
+
+
+def test_a_photo_in_both_splits_is_named_on_every_use(root, caplog):
+    prepared(root)
+    assert "also in train" not in caplog.text
+    (root / "images/val/0.png").unlink()
+    Image.open(root / "images/train/0.png").save(root / "images/val/0.bmp")
+    prepared(root)
+    prepared(root)
+    assert caplog.text.count("1 val photo(s) are also in train") == 2
+
+
+def test_the_benchmarks_refuse_keys_that_they_would_ignore():
+    with pytest.raises(ZegotError, match="no effect on the demo data"):
+        prepare(DataSettings("demo", rename=("bag=sack",)))
 
 
 def test_chosen_bands_are_what_training_sees(root):

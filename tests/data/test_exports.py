@@ -11,35 +11,8 @@ import pytest
 from PIL import Image
 from pycocotools.coco import COCO
 
-from tests.data.exports import found, listing_of, put
+from tests.data.exports import CAT, DOG, MASK, PAINTED, PHOTO, coco, found, labelme, listing_of, put, warned, yolo_line
 from zegot_jax import ZegotError
-
-PHOTO = np.zeros((6, 10, 3), np.uint8)
-MASK = np.uint8(np.arange(60).reshape(6, 10) % 2)
-# A dog over part of a cat, as corners and as pixels.
-CAT, DOG = [1, 1, 7, 1, 7, 5, 1, 5], [5, 0, 9, 0, 9, 3, 5, 3]
-PAINTED = np.zeros((6, 10), int)
-PAINTED[1:5, 1:7], PAINTED[0:3, 5:9] = 1, 2
-
-
-def coco(name="a.jpg", dog=(DOG,), **changes):
-    return {
-        "images": [{"id": 40, "file_name": name, "height": 6, "width": 10}],
-        "annotations": [
-            {"id": 1, "image_id": 40, "category_id": 3, "segmentation": [CAT]},
-            {"id": 2, "image_id": "40", "category_id": 90, "segmentation": dog, "bbox": [5, 0, 4, 3]},
-        ],
-        "categories": [{"id": 90, "name": "dog"}, {"id": 3, "name": "cat"}],
-    } | changes
-
-
-def labelme(*shapes, **changes):
-    drawn = [{"label": label, "shape_type": kind, "points": points, **more} for label, kind, points, more in shapes]
-    return {"shapes": drawn, "imagePath": "a.jpg", "imageHeight": 6, "imageWidth": 10} | changes
-
-
-def yolo_line(id_, corners):
-    return " ".join(map(str, [id_, *(np.reshape(corners, (-1, 2)) / (10, 6)).ravel()]))
 
 
 @pytest.mark.parametrize(
@@ -56,6 +29,9 @@ def yolo_line(id_, corners):
             "segmentation/ann_dir/{split}/{id}_L.png",
             "segmentation/classes.txt",
         ),
+        ("{split}/{id}.png", "{split}_labels/{id}_color_mask.png", "classes.txt"),
+        ("{split}/{id}.png", "{split}/{id}_color_mask.png", "classes.txt"),
+        ("images/{split}/{id}.png", "masks/{split}/{id}-manual1.png", "classes.txt"),
         ("Images/{split}/{id}.JPG", "Annotations/{id}.png", "Classes.txt"),
     ],
 )
@@ -118,7 +94,7 @@ def dog_runs(compressed):
 
 
 @pytest.mark.parametrize("dog", [[DOG], DOG, [DOG, [0, 0, 3, 3]], dog_runs(False), dog_runs(True)])
-def test_coco_paints_later_shapes_over_earlier_ones(tmp_path, dog):
+def test_coco_polygons_and_run_lengths(tmp_path, dog):
     put(tmp_path / "val2017/a.jpg", PHOTO)
     put(tmp_path / "annotations/instances_val2017.json", coco("C:\\work\\a.jpg", dog))
     put(tmp_path / "annotations/captions_val2017.json", {"images": [], "annotations": []})
@@ -137,15 +113,6 @@ def test_coco_files_of_each_split_are_joined_by_name(tmp_path):
         put(tmp_path / split / "_annotations.coco.json", coco(categories=[{"id": 0, "name": "pets"}, *categories]))
     assert listing_of(tmp_path).classes.names == ("background", "cat", "dog")
     np.testing.assert_equal(found(tmp_path), {"train": {"a": PAINTED}, "val": {"a": -PAINTED % 3}})
-
-
-def test_a_box_without_an_outline_is_void(tmp_path):
-    put(tmp_path / "a.jpg", PHOTO)
-    put(tmp_path / "val.json", coco(dog=[]))
-    expected = np.where(PAINTED == 2, -1, PAINTED)
-    expected[1:5, 1:7] = 1
-    np.testing.assert_equal(found(tmp_path)["val"]["a"], expected)
-    assert "1 object(s) have a box but no outline" in listing_of(tmp_path).warnings[0]
 
 
 def test_labelme_shapes(tmp_path):
@@ -169,6 +136,49 @@ def test_labelme_shapes(tmp_path):
     np.testing.assert_equal(found(tmp_path), {"val": dict.fromkeys(("a", "inside", "renamed"), expected)})
 
 
+@pytest.mark.parametrize("more", [{}, {"imagePath": "D:\\old\\b.jpg"}, {"imageData": "AAAA"}])
+def test_labelme_files_in_a_folder_of_their_own(tmp_path, more):
+    for split, id_ in (("train", "a"), ("val", "b")):
+        put(tmp_path / f"images/{split}/{id_}.jpg", PHOTO)
+        put(tmp_path / f"outlines/{id_}.json", labelme(SQUARE, **more))
+    pixels = {split: {id_: mask.sum() for id_, mask in masks.items()} for split, masks in found(tmp_path).items()}
+    assert pixels == {"train": {"outlines/a": 4}, "val": {"outlines/b": 4}}
+
+
+def test_coco_may_begin_with_anything_and_list_an_unused_category_with_no_name(tmp_path):
+    content = {"licenses": ["x" * 70_000]} | coco()
+    content["categories"].append({"id": 0, "name": None})
+    put(tmp_path / "a.jpg", PHOTO)
+    put(tmp_path / "val.json", content)
+    np.testing.assert_equal(found(tmp_path), {"val": {"a": PAINTED}})
+
+
+@pytest.mark.parametrize("labels", ["labels/{}.txt", "masks/{}.png"])
+@pytest.mark.parametrize(
+    ("entries", "train", "val", "warning"),
+    [
+        ("train: images/train\nval: images/test", ["train"], ["test"], "1 photo(s) are in no split"),
+        ("train: [images/train, images/val]\nval: [/far/images/test]", ["train", "val"], ["test"], ""),
+        ("train: images\nval: images", ["train"], ["val"], ""),
+        ("train: images/train\nval: ../valid/images", ["train"], ["val"], ""),
+        ("train: images/train\nval: images/train", ["train"], ["val"], "are train and val"),
+        ("train: images/train\nval: images/dev", ["train"], ["val"], "val: images/dev, where there is no"),
+        ("train: one/list.txt\nval: two/list.txt", ["val"], ["train"], ""),
+    ],
+)
+def test_data_yaml_gives_the_splits_and_the_names(tmp_path, labels, entries, train, val, warning):
+    put(tmp_path / "data.yaml", f"{entries}\nnames:\n  0: background\n  1: cat")
+    put(tmp_path / "one/list.txt", "images/val/1.jpg")
+    put(tmp_path / "two/list.txt", "images/train/1.jpg")
+    for folder in ("train", "val", "test"):
+        put(tmp_path / f"images/{folder}/1.jpg", PHOTO)
+        put(tmp_path / labels.format(f"{folder}/1"), MASK if "masks" in labels else yolo_line(1, CAT))
+    listing = listing_of(tmp_path)
+    assert listing.classes.names == ("background", "cat")
+    assert [[sample.photo.parent.name for sample in listing.splits[name]] for name in ("train", "val")] == [train, val]
+    assert warning in warned(tmp_path)
+
+
 def test_a_labelme_circle(tmp_path):
     put(tmp_path / "a.jpg", np.zeros((300, 300), np.uint8))
     put(tmp_path / "a.json", labelme(("cat", "circle", [[150, 150], [210, 230]], {}), imageHeight=300, imageWidth=300))
@@ -190,11 +200,14 @@ def test_yolo(tmp_path, photo, label, splits):
         if id_ != "empty":
             put(tmp_path / label.format(folder, id_), f"{yolo_line(0, CAT)}\r\n{yolo_line(1, DOG)}\r\n")
     assert listing_of(tmp_path).classes.names == ("background", "cat", "no")
-    expected = {"train": {"one/a": PAINTED, "one/empty": 0 * PAINTED}, "val": {"two/b": PAINTED}}
+    painted = np.zeros((6, 10), int)
+    painted[1:6, 1:8], painted[0:4, 5:10] = 1, 2  # in this format the outline's own pixels count
+    expected = {"train": {"one/a": painted, "one/empty": 0 * painted}, "val": {"two/b": painted}}
     np.testing.assert_equal(found(tmp_path), expected)
 
 
 SQUARE = ("cat", "rectangle", [[1, 1], [2, 2]], {})
+PANOPTIC = coco(annotations=[{"image_id": 40, "segments_info": []}])
 YAML = {"data.yaml": "names: [cat]"}
 
 
@@ -207,10 +220,29 @@ YAML = {"data.yaml": "names: [cat]"}
         ({"x.json": coco("b.jpg")}, "lists the photo b.jpg, which is not in"),
         ({"x.json": coco(categories=[{"id": 3, "name": "cat"}])}, "annotation 2 is of category 90"),
         ({"x.json": coco(annotations=[{"image_id": 40, "category_id": 3, "bbox": [0, 0, 1, 1]}])}, "boxes alone"),
-        ({"x.json": coco(dog={"size": [6, 10], "counts": [5, 5]})}, "do not add up"),
-        ({"x.json": coco(dog={"size": [6, 10], "counts": "55"})}, "damaged annotation for a.jpg"),
-        ({"x.json": coco(dog={"size": [3, 20], "counts": [60]})}, "are for 20 × 3"),
-        ({"x.json": coco(dog=[[0, 0, 1e9, 0, 5, 5]])}, "far outside"),
+        ({"x.json": coco(annotations=[])}, "list of annotations in .*x.json is empty"),
+        ({"x.json": coco(categories=[{"id": 3, "name": None}, {"id": 90, "name": "c"}])}, "category 3 .* has no name"),
+        ({"x.json": json.dumps(coco()).replace('cat"', 'café"').encode("cp1252")}, "x.json, line 1.*as UTF-8"),
+        ({"images/a.json": json.dumps(labelme(SQUARE)).replace("cat", "é").encode("cp1252")}, "(?s)be used.*as UTF-8"),
+        ({"x.json": ""}, "x.json is empty"),
+        ({"train.json": coco(), "valid/_annotations.coco.json": ""}, "is empty, so the val split has no labels"),
+        ({"train.json": coco(), "val.json": '{"info": {"ye'}, "val.json is damaged, so the val split"),
+        ({"x.xml": "<annotations>\n <version>1.1</version>"}, "x.xml is CVAT XML.*export as COCO 1.0"),
+        ({"via.json": {"a.jpg9": {"regions": [{"shape_attributes": {}}]}}}, "is VIA.*COCO format"),
+        ({"via.csv": "filename,region_shape_attributes,region_attributes"}, "is VIA"),
+        ({"ann/a.jpg.json": {"objects": [{"classTitle": "cat"}]}}, "is Supervisely"),
+        ({"ann/a.jpg.json": {"objects": [{"classTitle": "cat"}]}, "masks/a.png": MASK}, "is Supervisely"),
+        ({"x.json": [{"annotations": [{"result": [{"from_name": "tag"}]}]}]}, "is Label Studio's own JSON"),
+        ({"x.json": PANOPTIC}, "x.json is COCO panoptic"),
+        (
+            {"annotations/panoptic_val.json": PANOPTIC, "annotations/panoptic_val/a.png": MASK, "classes.txt": "a\nb"},
+            "panoptic_val.json is COCO panoptic",
+        ),
+        ({"Annotations/a.xml": "<annotation><object><bndbox>"}, "is PASCAL VOC XML"),
+        ({"masks/a.png": MASK, "data.yaml": "names: [a, b]\nlabel_mapping: {0: 1, 1: 0}"}, "has a label_mapping"),
+        ({"json/b.json": labelme(SQUARE, imagePath="b.jpg")}, "b.json is of the photo b.jpg, which is not in"),
+        ({"json/a.json": labelme(SQUARE), "more/a.jpg": PHOTO}, "which could be"),
+        ({"images/a.json": labelme((None, *SQUARE[1:]))}, "a shape has the label None"),
         ({"x.json": coco(categories=[{"id": 3, "name": "a\nb"}, {"id": 90, "name": "c"}])}, "control character"),
         ({"x.json": json.dumps(coco())[:200]}, "Cannot read .*x.json as JSON"),
         ({"train.json": coco(), "val.json": coco()}, "in both train and val"),
@@ -218,7 +250,7 @@ YAML = {"data.yaml": "names: [cat]"}
         ({"images/a.json": labelme(SQUARE), "labels.txt": "cats\ndog"}, "'cat', in .*a.json. Did you mean 'cats'"),
         ({"images/a.json": labelme(SQUARE, imageWidth=11)}, "a.json is 11 × 6, but"),
         ({"images/a.json": labelme(("cat", "cuboid", [[1, 1]], {}))}, "type 'cuboid'"),
-        ({"labels/a.txt": "0 .5 .5 .2 .2", **YAML}, "a.txt, line 1.*it is a box"),
+        ({"labels/a.txt": "0 .5 .5 .2 .2", **YAML}, "a.txt and every other label file hold boxes alone"),
         ({"labels/a.txt": yolo_line(4, CAT), **YAML}, "its class 4 is not in data.yaml"),
         ({"labels/a.txt": "0 1 1 7 1 7 5", **YAML}, "not between 0 and 1"),
     ],
@@ -261,7 +293,7 @@ def test_labelmes_three_exports_agree_with_its_own_masks_and_with_pycocotools(sa
 
     index = COCO(exports / "labelme-coco/annotations.json")
     masks = {id_: np.zeros((image["height"], image["width"]), int) for id_, image in index.imgs.items()}
-    for annotation in index.anns.values():
+    for annotation in sorted(index.anns.values(), key=lambda annotation: -int(index.annToMask(annotation).sum())):
         masks[annotation["image_id"]][index.annToMask(annotation) > 0] = annotation["category_id"]
     assert pixels_of(exports / "labelme-coco") == counted(masks.values(), lambda id_: index.cats[id_]["name"])
 

@@ -101,7 +101,7 @@ def test_with_a_palette_masks_are_read_by_the_colours_they_show(tmp_path, palett
     np.testing.assert_array_equal(labels_of(tmp_path, *masks, classes=classes), expected)
 
     stranger = indexed(LABELS, [[0, 0, 0], [1, 2, 3], [4, 5, 6]])
-    with pytest.raises(ZegotError, match=r"0.png has the colour \(1, 2, 3\).*palette=none"):
+    with pytest.raises(ZegotError, match=r"(?s)palette=none.*0.png has the colour \(1, 2, 3\)"):
         labels_of(tmp_path, *[stranger] * 5, classes=classes)
     np.testing.assert_array_equal(found(tmp_path, palette="none")["val"]["0"], LABELS)
 
@@ -134,6 +134,14 @@ def test_void_and_ids(tmp_path, mask, classes, settings):
         ([with_alpha(COLOURS[OBJECT], 255 * (LABELS > 0))], {}, "only by its alpha channel"),
         ([with_alpha(0, OBJECT * 255), with_alpha(0, OBJECT * 0 + 255)], {"classes": TWO}, "1.png, which is opaque"),
         ([indexed(LABELS, COLOURS), indexed(2 - LABELS, COLOURS[::-1])], {}, "one colour different indices"),
+        ([indexed(LABELS, COLOURS), indexed(2 - LABELS, COLOURS[::-1])], {"palette": "none"}, "Index 0 is"),
+        ([indexed(OBJECT, COLOURS[:2]), indexed(OBJECT, [[0, 0, 0], [0, 9, 0]])], {}, r"Index 1 is \(200, 0, 0\)"),
+        ([LABELS], {"shape_order": "area"}, "data.shape_order has no effect"),
+        ([LABELS], {"shape_order": "size"}, "data.shape_order is 'size'"),
+        ([LABELS], {"empty_photos": "skip"}, "data.empty_photos is 'skip'"),
+        ([LABELS], {"reader_revision": 4}, "data.reader_revision is 4"),
+        ([LABELS], {"rename": ("crack",)}, "data.rename has 'crack'"),
+        ([LABELS], {"rename": ("crak=gap",)}, "No class fits 'crak'.*Did you mean 'crack'"),
         ([LABELS, LABELS * 0], {"classes": "a #ff0000\nb #00ff00\nc #000000"}, "also colours of other classes"),
         ([LABELS], {"void_value": 0}, "also the value of 'ground'.*mask_values=1-3"),
         ([LABELS], {"classes": "1: a\n2: b\n3: c"}, "value 0.*void_values=0.*mask_values=0-2"),

@@ -13,6 +13,7 @@ import tensorflow_datasets as tfds
 
 from zegot_jax.data import shards
 from zegot_jax.data.classes import ClassList
+from zegot_jax.data.findings import Findings
 from zegot_jax.data.pairs import Pair, check_pair
 from zegot_jax.data.sources.listing import Listing, Sample
 from zegot_jax.errors import ZegotError, bullet_list
@@ -36,6 +37,7 @@ class ZegotSegmentation(tfds.core.dataset_builder.ShardBasedBuilder):
         self._listing, self._classes = listing, classes
         self._shards = {split: shards.into_shards(split, samples) for split, samples in listing.splits.items()}
         self._pixels = {split: np.zeros(len(classes) + 1, np.int64) for split in listing.splits}
+        self._findings = Findings()
         super().__init__(config=tfds.core.BuilderConfig(name=name), data_dir=data_dir, file_format="array_record")
 
     def _info(self) -> tfds.core.DatasetInfo:
@@ -60,6 +62,7 @@ class ZegotSegmentation(tfds.core.dataset_builder.ShardBasedBuilder):
         with contextlib.closing(self._checked_pairs()) as self._pairs:
             super()._download_and_prepare(dl_manager, download_config)
         self.info.metadata["pixels"] = {split: counts.tolist() for split, counts in self._pixels.items()}
+        self.info.metadata.update(self._findings.as_json())
         if self._listing.check_totals:
             void, *classes = np.sum(list(self._pixels.values()), axis=0).tolist()
             self._listing.check_totals(classes, void)
@@ -74,6 +77,7 @@ class ZegotSegmentation(tfds.core.dataset_builder.ShardBasedBuilder):
         for sample in shard:
             pair = next(self._pairs)
             self._pixels[split] += pair.pixel_counts
+            self._findings.add(split, sample.id, pair)
             example = {"id": sample.id, "photo": pair.photo, "labels": pair.labels}
             yield sample.id, example
             example.clear()  # it has been written, but TFDS holds on to a shard's examples to count them
@@ -81,9 +85,9 @@ class ZegotSegmentation(tfds.core.dataset_builder.ShardBasedBuilder):
     def _checked_pairs(self) -> Generator[Pair, None, None]:
         """Yields the pairs of all splits. After the first fault it only checks on, to report every fault at once."""
         samples = [sample for split in self._shards.values() for shard in split for sample in shard]
-        problems = list(self._listing.problems)
+        listing, problems = self._listing, list(self._listing.problems)
         checked = ordered_map(
-            lambda sample: check_pair(sample, len(self._classes), self._listing.orientation),
+            lambda sample: check_pair(sample, len(self._classes), listing.orientation, listing.may_repeat_photos),
             samples,
             threads=min(16, os.cpu_count() or 1),
         )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,14 @@ MASK_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".pbm
 Labels = Int16[np.ndarray, "H W"]
 UNKNOWN = -3
 VALUES = range(-(2**15), 2**16)  # what 16 bits hold, signed or not
+
+
+class UnknownColoursError(ZegotError):
+    def __init__(self, colours: Sequence[Colour], path: Path) -> None:
+        self.colours = sorted(colours, key=lambda colour: len(set(colour)) == 1)  # a grey says the least
+        super().__init__(
+            f"{path} has the colour {self.colours[0]}, which is not in the palette. Save masks as class indices."
+        )
 
 
 def values_in(values: Int[np.ndarray, "H W"]) -> list[int]:
@@ -80,16 +88,9 @@ class MaskCode:
         distinct, places = np.unique(packed[starts], return_inverse=True)
         colours = [(value >> 16, value >> 8 & 255, value & 255) for value in distinct.tolist()]
         if unknown := [colour for colour in colours if colour not in self.colours]:
-            raise self.colour_error(max(unknown, key=lambda colour: len(set(colour)) > 1), path)
+            raise UnknownColoursError(unknown, path)
         labels = np.array([self.colours[colour] for colour in colours], np.int16)[places]
         return np.repeat(labels, np.diff(starts, append=packed.size)).reshape(rgb.shape[:2])
-
-    def colour_error(self, colour: Colour, path: Path, other_way: str = "Save masks as class indices") -> ZegotError:
-        cause = "is not in the palette" if self.colours else "needs a palette"
-        return ZegotError(
-            f"{path} has the colour {colour}, which {cause}. {other_way}, or for the custom data set "
-            "list each class's colour in the file that data.palette names."
-        )
 
     def read_mat(self, path: Path, *keys: str) -> Labels:
         try:

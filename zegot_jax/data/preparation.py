@@ -1,11 +1,13 @@
 """Prepares a data set on first use, and again whenever its raw files change."""
 
+import dataclasses
 import hashlib
 import json
 import logging
 import os
 import shutil
 from pathlib import Path
+from typing import Any
 
 import filelock
 
@@ -20,24 +22,38 @@ from zegot_jax.files import read_json
 
 _MISREAD = "Release 0.1.0 prepared this data and misread some class files, palettes and masks"
 _LATER_KEYS = ("format", "unlabelled", "val_share", "bands", "void_values")
+_LATEST_KEYS = ("shape_order", "reader_revision", "empty_photos", "rename")  # of custom data; 0.2.0 lacked them
 _log = logging.getLogger(__name__)
 
 
 def prepared_folder(settings: DataSettings) -> Path:
+    folder = _found_or_built(settings)
+    for warning in stored_metadata(folder).get("warnings", ()):
+        _log.warning(warning)
+    return folder
+
+
+def stored_metadata(folder: Path) -> dict[str, Any]:
+    try:
+        metadata = read_json(folder / "metadata.json")
+    except ZegotError:
+        return {}  # opening it reports the damage
+    return metadata if isinstance(metadata, dict) else {}
+
+
+def _found_or_built(settings: DataSettings) -> Path:
     source = source_of(settings.name)
+    if settings.name != "custom" and (settings.rename or settings.empty_photos != DataSettings.empty_photos):
+        raise ZegotError(f"data.rename and data.empty_photos have no effect on the {settings.name} data. Remove them.")
     data_dir = Path(settings.tfds_dir or os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets").expanduser()
     home = data_dir / builders.ZegotSegmentation.name
-    origin = f"{settings.name}_{_origin_digest(settings)}"
-    earlier = sorted(home.glob(f"{origin}_*/{builders.FORMAT_VERSION}"), key=os.path.getmtime)
+    earlier = _copies(settings, home)
     try:
         listing = source.find(settings)
     except MissingDataError:
-        if not earlier or data_root(settings).exists():
+        if data_root(settings).exists() or not (copy := _copy_without_raw_files(settings, home)):
             raise
-        _log.warning("%s is gone, so the copy prepared from it is used: %s", data_root(settings), earlier[-1])
-        if _may_be_misread(earlier[-1]):
-            _log.warning("%s. Restore the raw files to have it prepared again.", _MISREAD)
-        return earlier[-1]
+        return copy
     classes = listing.classes or source.class_list(settings)
     for warning in listing.warnings:
         _log.warning(warning)
@@ -45,7 +61,7 @@ def prepared_folder(settings: DataSettings) -> Path:
         if not samples:
             raise ZegotError(f"The {split} split in {data_root(settings)} has no photos. Add some, or fix data.root.")
 
-    folder = home / f"{origin}_{_content_digest(listing, classes)}" / builders.FORMAT_VERSION
+    folder = home / f"{_origin(settings)}_{_content_digest(listing, classes)}" / builders.FORMAT_VERSION
     if not folder.exists():
         folder.parent.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(folder.parent / "build.lock"):  # hosts that share a disk build once
@@ -60,20 +76,42 @@ def prepared_folder(settings: DataSettings) -> Path:
     return folder
 
 
+def _copies(settings: DataSettings, home: Path) -> list[Path]:
+    return sorted(home.glob(f"{_origin(settings)}_*/{builders.FORMAT_VERSION}"), key=os.path.getmtime)
+
+
+def _copy_without_raw_files(settings: DataSettings, home: Path) -> Path | None:
+    """An earlier release's copy stands in for one by today's defaults, but not for one with settings of the user's."""
+    order = "file" if settings.shape_order == "auto" else settings.shape_order
+    as_before = dataclasses.replace(settings, shape_order=order, reader_revision=DataSettings.reader_revision)
+    own = _copies(settings, home)
+    if not (copies := own or _copies(as_before, home)):
+        return None
+    _log.warning("%s is gone, so the copy prepared from it is used: %s", data_root(settings), copies[-1])
+    if _may_be_misread(copies[-1]):
+        _log.warning("%s. Restore the raw files to have it prepared again.", _MISREAD)
+    elif not own:
+        _log.warning(
+            "It was read by the rules of release 0.2.0, with shapes in file order. Restore the raw files to have it "
+            "prepared again, which may change the labels. To keep a new run on these, pass "
+            "--config.data.shape_order=file --config.data.reader_revision=2."
+        )
+    return copies[-1]
+
+
 def _may_be_misread(folder: Path) -> bool:
-    try:
-        return read_json(folder / "metadata.json").get("form") == FORM_OF_FIRST_RELEASE
-    except ZegotError:
-        return False  # opening it reports the damage
+    return stored_metadata(folder).get("form") == FORM_OF_FIRST_RELEASE
 
 
-def _origin_digest(settings: DataSettings) -> str:
+def _origin(settings: DataSettings) -> str:
     """Stands for where the data comes from, and the settings that change its labels."""
     root = str(data_root(settings)) if settings.root else ""
     options = [settings.sbd_root, settings.background, settings.void_value, settings.mask_values, settings.palette]
-    # Keys that 0.1.0 lacked count only once changed, so that what it prepared is still found.
-    later = [[key, value] for key in _LATER_KEYS if (value := getattr(settings, key)) != getattr(DataSettings, key)]
-    return hashlib.sha256(json.dumps([root, *options, settings.mask_orientation, *later]).encode()).hexdigest()[:8]
+    # Keys that an earlier release lacked count only once changed, so that what it prepared is still found.
+    keys = _LATER_KEYS + _LATEST_KEYS * (settings.name == "custom")
+    later = [[key, value] for key in keys if (value := getattr(settings, key)) != getattr(DataSettings, key)]
+    digest = hashlib.sha256(json.dumps([root, *options, settings.mask_orientation, *later]).encode())
+    return f"{settings.name}_{digest.hexdigest()[:8]}"
 
 
 def _content_digest(listing: Listing, classes: ClassList) -> str:

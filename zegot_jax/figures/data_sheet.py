@@ -14,7 +14,9 @@ from PIL import Image
 
 from zegot_jax.data.classes import VOID, ClassList
 from zegot_jax.data.masks import Labels
+from zegot_jax.data.preparation import stored_metadata
 from zegot_jax.data.prepared import PreparedData
+from zegot_jax.data.sources.listing import UNLABELLED
 from zegot_jax.figures.canvas import drawing
 from zegot_jax.figures.overlay import class_colours
 
@@ -34,7 +36,9 @@ class _Tile(NamedTuple):
 
 
 def draw_data_sheet(data: PreparedData, path: Path) -> None:
-    tiles = _most_varied(_candidates(data))
+    warned_of = list(dict.fromkeys(map(tuple, stored_metadata(data.folder).get("photos_to_check", ()))))
+    others = [_tile(data, *place) for place in _candidates(data) if place not in warned_of]
+    tiles = [_tile(data, *place) for place in warned_of] + _most_varied(others, _PHOTOS - len(warned_of))
     rows, columns = math.ceil(len(tiles) / _PER_ROW), 2 * min(_PER_ROW, len(tiles))
     aspect = min(1.4, median(tile.photo.shape[0] / tile.photo.shape[1] for tile in tiles))
     with drawing(path, 4.2 * columns, 0.4 + rows * (0.3 + max(2.4, 3.3 * aspect))) as figure:
@@ -48,24 +52,25 @@ def draw_data_sheet(data: PreparedData, path: Path) -> None:
             _draw_mask(right, tile, data.classes)
 
 
-def _candidates(data: PreparedData) -> list[_Tile]:
-    tiles = []
-    for name, split in data.splits.items():
-        for index in range(0, len(split), math.ceil(len(split) / _CANDIDATES)):
-            id_, photo, labels = split[index]
-            width, height = (max(1, round(side * _SIDE / max(photo.size))) for side in photo.size)
-            photo = photo.resize((width, height), Image.Resampling.BILINEAR)
-            mask = Image.fromarray(labels.astype(np.int32)).resize((width, height), Image.Resampling.NEAREST)
-            tiles.append(_Tile(f"{name}: {id_}", np.asarray(photo), np.asarray(mask, np.int16)))
-    return tiles
+def _candidates(data: PreparedData) -> list[tuple[str, int]]:
+    sizes = {name: len(split) for name, split in data.splits.items() if name != UNLABELLED}
+    return [(name, index) for name, size in sizes.items() for index in range(0, size, math.ceil(size / _CANDIDATES))]
 
 
-def _most_varied(tiles: list[_Tile]) -> list[_Tile]:
+def _tile(data: PreparedData, split: str, index: int) -> _Tile:
+    id_, photo, labels = data.splits[split][index]
+    width, height = (max(1, round(side * _SIDE / max(photo.size))) for side in photo.size)
+    photo = photo.resize((width, height), Image.Resampling.BILINEAR)
+    mask = Image.fromarray(labels.astype(np.int32)).resize((width, height), Image.Resampling.NEAREST)
+    return _Tile(f"{split}: {id_}", np.asarray(photo), np.asarray(mask, np.int16))
+
+
+def _most_varied(tiles: list[_Tile], count: int) -> list[_Tile]:
     """Each next photo is the one that adds the most classes, so that a wrong name has the best chance to show."""
     classes = {index: set(np.unique(tile.labels).tolist()) for index, tile in enumerate(tiles)}
     chosen: list[int] = []
     shown: set[int] = set()
-    while classes and len(chosen) < _PHOTOS:
+    while classes and len(chosen) < count:
         chosen.append(max(classes, key=lambda index: (len(classes[index] - shown), len(classes[index]))))
         shown |= classes.pop(chosen[-1])
     return [tiles[index] for index in sorted(chosen)]

@@ -4,6 +4,7 @@ import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.lists import read_list
@@ -11,9 +12,48 @@ from zegot_jax.data.masks import Labels
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.errors import ZegotError
 
+UNLABELLED = "unlabelled"  # the split of training photos whose labels are all void
+Size = tuple[int, int]  # height and width
+
 
 class MissingDataError(ZegotError):
     """The raw data is not where the config says."""
+
+
+class Frame(NamedTuple):
+    """A photo's size as a viewer shows it and as its pixels are stored."""
+
+    upright: Size
+    stored: Size
+    is_rotated: bool  # or mirrored, by its EXIF tag
+
+
+class Note(NamedTuple):
+    """Something about one shape or photo. Notes with the same `what` are counted in one warning."""
+
+    what: str
+    advice: str = ""
+    class_name: str = ""
+    cause: str = ""
+
+
+class Painted(NamedTuple):
+    labels: Labels
+    notes: Sequence[Note] = ()
+    is_upright: bool = False  # for certain
+
+
+Painter = Callable[[Frame], Painted]
+
+
+class Orientation(NamedTuple):
+    """How labels relate to photos that have an EXIF rotation."""
+
+    drawn_on: str  # "upright", "stored", or "auto" if only their size can tell
+    is_binding: bool = False  # labels that only fit the other way are refused
+
+
+_AS_IN_THE_BENCHMARKS = Orientation("stored")
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -21,8 +61,9 @@ class Sample:
     id: str
     photo: Path | Callable[[], bytes]
     mask: Path  # the file that the labels come from
-    read_labels: Callable[[Path], Labels]
+    read_labels: Callable[[Path], Any]  # gives `Labels`, or a `Painter` where they depend on the photo
     bands: Sequence[int] = ()
+    is_empty: bool = False  # nothing was drawn on it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +74,10 @@ class Listing:
     meaning: object = None  # whatever else decides the labels, as JSON
     problems: Sequence[str] = ()
     warnings: Sequence[str] = ()
-    # How masks relate to photos that have an EXIF rotation. The benchmarks were labelled on the stored pixels.
-    orientation: str = "stored"
+    orientation: Orientation = _AS_IN_THE_BENCHMARKS
     check_totals: Callable[[Sequence[int], int], None] | None = None  # given the pixels of each class, and of void
     classes: ClassList | None = None  # where finding the files has already told them
+    may_repeat_photos: bool = False  # they are then compared between the splits
 
 
 def data_root(settings: DataSettings) -> Path:

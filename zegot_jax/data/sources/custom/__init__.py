@@ -5,14 +5,21 @@ from types import ModuleType
 
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.settings import DataSettings
-from zegot_jax.data.sources.custom import cityscapes_layout, coco, labelme, mask_folders, yolo
-from zegot_jax.data.sources.custom.export import Export
+from zegot_jax.data.sources.custom import (
+    cityscapes_layout,
+    coco,
+    empty_photos,
+    labelme,
+    mask_folders,
+    unread_formats,
+    yolo,
+)
+from zegot_jax.data.sources.custom.export import REVISIONS, Export, read_marks
 from zegot_jax.data.sources.custom.splits import with_val_split
-from zegot_jax.data.sources.listing import Listing, MissingDataError, require_layout
+from zegot_jax.data.sources.listing import UNLABELLED, Listing, MissingDataError, Orientation, require_layout
 from zegot_jax.errors import ZegotError, require_choice
 
 FORM_OF_FIRST_RELEASE = "custom data"  # 0.1.0 misread some class files and masks, and named no format
-_READER_REVISION = 2  # raising it has all custom data prepared again
 _FORMATS = {"masks": mask_folders, "coco": coco, "labelme": labelme, "yolo": yolo, "cityscapes": cityscapes_layout}
 _INSTRUCTIONS = """Set --config.data.root to an export in COCO JSON, labelme JSON, YOLO segmentation, or as masks from
 Roboflow, CVAT or labelme. Or set it to a folder that holds:
@@ -32,6 +39,9 @@ def find(settings: DataSettings) -> Listing:
     require_choice("data.format", settings.format, ("auto", *_FORMATS))
     require_choice("data.unlabelled", settings.unlabelled, ("background", "void"))
     require_choice("data.mask_orientation", settings.mask_orientation, ("auto", "upright", "stored"))
+    require_choice("data.shape_order", settings.shape_order, ("auto", "file", "area"))
+    require_choice("data.empty_photos", settings.empty_photos, ("keep", "drop", UNLABELLED))
+    require_choice("data.reader_revision", settings.reader_revision, REVISIONS)
     if not 0 < settings.val_share < 1:
         raise ZegotError(f"data.val_share is {settings.val_share}. It must lie between 0 and 1, such as 0.2.")
     if not root.is_dir():
@@ -40,17 +50,22 @@ def find(settings: DataSettings) -> Listing:
 
     export = Export(root, settings)
     listing = _format_of(export).read(export)
-    splits = with_val_split(listing.splits, export)
+    assert listing.classes is not None
+    export.warnings += export.renaming.advice_on_numbers(listing.classes)
+    labelled, unlabelled = empty_photos.set_apart(listing.splits, export)
+    splits = {**with_val_split(labelled, export), **unlabelled}
+    chosen = Orientation(settings.mask_orientation, is_binding=not export.is_read_as_before)
     if settings.bands:
         splits = {name: [dataclasses.replace(s, bands=settings.bands) for s in split] for name, split in splits.items()}
     return dataclasses.replace(
         listing,
         splits=splits,
         form=f"custom data ({listing.form})",
-        meaning=[_READER_REVISION, listing.meaning],
+        meaning=[settings.reader_revision, listing.meaning],
         problems=export.problems,
         warnings=export.warnings,
-        orientation=listing.orientation if settings.mask_orientation == "auto" else settings.mask_orientation,
+        orientation=listing.orientation if settings.mask_orientation == "auto" else chosen,
+        may_repeat_photos=True,
     )
 
 
@@ -58,6 +73,9 @@ def _format_of(export: Export) -> ModuleType:
     fitting = [name for name, reader in _FORMATS.items() if reader.fits(export)]
     chosen = export.settings.format
     if not fitting:
+        unread_formats.refuse_unread(export.ending_in(*unread_formats.SUFFIXES))
+        if blank := [path for path in export.json_keys if not read_marks(path).strip()]:
+            raise ZegotError(f"{blank[0]} is empty, and {export.root} has no other labels. Export it again.")
         raise MissingDataError(f"No custom data at {export.root}: it has no labels in a known format. {_INSTRUCTIONS}")
     choices = " or ".join(f"--config.data.format={name}" for name in fitting)
     if chosen != "auto":

@@ -15,11 +15,14 @@ def fits(export: Export) -> bool:
 
 
 def read(export: Export) -> Listing:
-    export.refuse_unused(f"in the {_FORM}", "mask_values", "void_value", "void_values", "palette", "unlabelled")
+    export.refuse_unused(
+        f"in the {_FORM}", "mask_values", "void_value", "void_values", "palette", "unlabelled", "empty_photos"
+    )
+    export.refuse_shape_order(f"in the {_FORM}")
     if own := export.class_file():
         raise ZegotError(
             f"{own.path} gives this export classes of its own, but the {_FORM} is read with Cityscapes' ids. Export "
             "it as COCO JSON or as VOC-style masks, or pass --config cityscapes if it has those ids."
         )
     listing, classes = cityscapes.find(export.settings), cityscapes.class_list(export.settings)
-    return dataclasses.replace(listing, form=_FORM, official_counts={}, classes=classes)
+    return export.renaming.of_masks(dataclasses.replace(listing, form=_FORM, official_counts={}, classes=classes))

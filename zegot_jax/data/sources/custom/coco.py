@@ -4,50 +4,70 @@ import collections
 import functools
 import re
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, NamedTuple
 
-from zegot_jax.data.classes import VOID
-from zegot_jax.data.masks import Labels
-from zegot_jax.data.sources.custom.export import NO_SPLIT, SPLIT_WORDS, Export
-from zegot_jax.data.sources.custom.shapes import MALFORMED, ShapeClasses, polygons_region, runs_region
-from zegot_jax.data.sources.listing import Listing, Sample
+from zegot_jax.data.sources.custom.export import NO_SPLIT, SPLIT_WORDS, Export, as_in_release_0_2, read_marks
+from zegot_jax.data.sources.custom.regions import Region, coco_region, runs_region
+from zegot_jax.data.sources.custom.shapes import MALFORMED, Shape, ShapePainter, cause_of
+from zegot_jax.data.sources.custom.unread_formats import refuse_unread
+from zegot_jax.data.sources.listing import Frame, Listing, Note, Orientation, Painted, Painter, Sample, Size
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json
 
 _FORM = "COCO JSON"
 _OTHER_TASKS = ("captions_", "person_keypoints_", "panoptic_", "image_info_")
+_MISPLACED = Note(
+    "photo(s) from Label Studio have an EXIF rotation", as_in_release_0_2("put their labels beside the objects")
+)
+
+
+class _Annotation(NamedTuple):
+    name: str
+    outline: Any  # polygons or run lengths, if it has any
+    box: Any
 
 
 class _File:
     """One annotation file. Its ids mean nothing outside it."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, export: Export) -> None:
+        self.path, self._export = path, export
         content = read_json(path)
         try:
             categories = sorted(content["categories"], key=lambda category: _id(category["id"]))
-            self.names = {_id(category["id"]): str(category["name"]).strip() for category in categories}
+            names = {_id(category["id"]): self._name_of(category) for category in categories}
             self.parents = {category.get("supercategory") for category in categories}
             self.images = {
-                _id(image["id"]): (str(image["file_name"]), int(image["height"]), int(image["width"]))
+                _id(image["id"]): (str(image["file_name"]), (int(image["height"]), int(image["width"])))
                 for image in content["images"]
             }
-            if len(self.names) < len(categories) or len(self.images) < len(content["images"]):
+            if len(names) < len(categories) or len(self.images) < len(content["images"]):
                 raise ValueError("two categories or two images have the same id")
-            self.shapes: dict[Any, list[tuple[str, Any, Any]]] = collections.defaultdict(list)
+            self.names = [name for name in names.values() if name]
+            self.annotations: dict[Any, list[_Annotation]] = collections.defaultdict(list)
             for annotation in content["annotations"]:
-                self._add(annotation)
+                self._add(annotation, names)
         except MALFORMED as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else error
-            raise ZegotError(f"{path} is not valid COCO JSON: {cause}. Export it again.") from error
+            refuse_unread([path])
+            raise ZegotError(f"{path} is not valid COCO JSON: {cause_of(error)}. Export it again.") from error
+        self.is_from_label_studio = "Label Studio" in str(content.get("info"))
 
-    def _add(self, annotation: dict[str, Any]) -> None:
+    def _name_of(self, category: dict[str, Any]) -> str:
+        is_null = category["name"] is None and self._export.corrects("called a category with no name 'None'")
+        return "" if is_null else str(category["name"]).strip()
+
+    def _add(self, annotation: dict[str, Any], names: dict[Any, str]) -> None:
         image, category = _id(annotation["image_id"]), _id(annotation["category_id"])
-        if image not in self.images or category not in self.names:
+        if image not in self.images or category not in names:
             lacking = f"image {image}" if image not in self.images else f"category {category}"
             raise ValueError(f"annotation {annotation.get('id')} is of {lacking}, which the file does not list")
+        if not names[category]:
+            raise ValueError(f"category {category} is drawn but has no name, which CLIP needs")
         outline = annotation.get("segmentation")
-        self.shapes[image].append((self.names[category], outline, None if outline else annotation["bbox"]))
+        is_hollow = isinstance(outline, list) and outline and all(polygon == [] for polygon in outline)
+        if is_hollow and self._export.corrects("took an object with an empty outline for background"):
+            outline = None
+        self.annotations[image].append(_Annotation(names[category], outline, annotation.get("bbox")))
 
 
 def _id(given: Any) -> Any:
@@ -72,20 +92,37 @@ def read(export: Export) -> Listing:
     if "train" in paths.values():  # the whole set often lies beside the splits made from it
         export.warn_about([path for path in paths if not paths[path]], "JSON file(s) name no split, and are left out")
         paths = {path: split for path, split in paths.items() if split}
-    files = [_File(path) for path in paths]
-    shapes = _shape_classes(files, export)
+    _report_unreadable_splits(set(paths.values()), export)
+    files = [_File(path, export) for path in paths]
+    painter = _painter(files, export)
 
     photos = _PhotoFinder(export)
     splits = collections.defaultdict(list)
     for file in files:
-        for image, (name, height, width) in file.images.items():
+        for image, (name, _) in file.images.items():
             if photo := photos.find(name, file.path, paths[file.path]):
                 _, photo_split, id_ = export.place(photo)
-                paint = functools.partial(_paint, name, height, width, file.shapes[image], shapes)
-                splits[paths[file.path] or photo_split].append(Sample(id_, photo, file.path, paint))
+                read_labels = functools.partial(_drawing, file, image, painter, export)
+                sample = Sample(id_, photo, file.path, read_labels, is_empty=not file.annotations[image])
+                splits[paths[file.path] or photo_split].append(sample)
     if not splits and export.problems:
         raise ZegotError(f"No photo that {files[0].path} lists is there. {export.problems[0]}")
-    return Listing(splits, _FORM, orientation="auto", classes=shapes.classes)
+    return Listing(
+        splits, _FORM, orientation=Orientation("auto"), check_totals=painter.check_all, classes=painter.classes
+    )
+
+
+def _report_unreadable_splits(found: set[str], export: Export) -> None:
+    """A file that is empty or cut short shows none of the keys, and would take its split away unnoticed."""
+    for path, keys in export.json_keys.items():
+        split = NO_SPLIT if keys else _split_of(path, export)
+        if split in (NO_SPLIT, *found) or path.name.startswith(_OTHER_TASKS):
+            continue
+        text = "".join(read_marks(path).split())
+        is_empty, is_whole = text in ("", "{}", "[]"), text[:1] + text[-1:] in ("{}", "[]")
+        if (is_empty or not is_whole) and export.corrects(f"passed over the empty or damaged {path}"):
+            state = "empty" if is_empty else "damaged"
+            export.problems.append(f"{path} is {state}, so the {split} split has no labels. Export it again.")
 
 
 def _split_of(path: Path, export: Export) -> str:
@@ -93,18 +130,19 @@ def _split_of(path: Path, export: Export) -> str:
     return words[0] if len(words) == 1 else export.place(path).split or NO_SPLIT
 
 
-def _shape_classes(files: list[_File], export: Export) -> ShapeClasses:
-    drawn, boxes = set(), []
-    for file in files:
-        for image, shapes in file.shapes.items():
-            drawn |= {name for name, outline, _ in shapes if outline}
-            boxes += [f"in {file.images[image][0]}" for _, outline, _ in shapes if not outline]
+def _painter(files: list[_File], export: Export) -> ShapePainter:
+    annotations = [annotation for file in files for of_image in file.annotations.values() for annotation in of_image]
+    drawn = {annotation.name for annotation in annotations if annotation.outline}
+    if not annotations:
+        raise ZegotError(
+            f"The list of annotations in {files[0].path} is empty. Check that the labels were saved, and of a kind "
+            "that the tool exports to COCO: brush strokes often are not."
+        )
     if not drawn:
         raise ZegotError(f"{files[0].path} has no polygons or run lengths. Export segmentations, and not boxes alone.")
-    export.warn_about(boxes, "object(s) have a box but no outline, so what else lies in the box is void")
     # Roboflow lists the project itself as the parent of every category.
-    names = [name for file in files for name in file.names.values() if name in drawn or name not in file.parents]
-    return ShapeClasses(names, drawn, export, files[0].path, _FORM)
+    names = [name for file in files for name in file.names if name in drawn or name not in file.parents]
+    return ShapePainter(names, drawn, export, files[0].path, _FORM, usual_order="area")
 
 
 class _PhotoFinder:
@@ -138,17 +176,35 @@ class _PhotoFinder:
         return None
 
 
-def _paint(name: str, height: int, width: int, shapes: list[Any], classes: ShapeClasses, path: Path) -> Labels:
+def _drawing(file: _File, image: Any, painter: ShapePainter, export: Export, path: Path) -> Painter:
+    name, listed = file.images[image]
+    # Label Studio shows a photo upright, and then multiplies shares of that by the size of the stored pixels.
+    is_upright = file.is_from_label_studio and export.settings.mask_orientation != "stored"
+
+    def paint(frame: Frame) -> Painted:
+        is_stretched = is_upright and listed == frame.stored != frame.upright
+        size = frame.upright if is_stretched and not export.is_read_as_before else listed
+        shapes = [_shape(annotation, listed, size) for annotation in file.annotations[image]]
+        painted = painter.paint(shapes, size, frame, f"{path}, {name}")
+        if is_stretched and export.is_read_as_before:
+            return painted._replace(notes=[_MISPLACED])
+        return painted._replace(is_upright=is_upright)
+
+    return paint
+
+
+def _shape(annotation: _Annotation, listed: Size, size: Size) -> Shape:
+    name, outline, box = annotation
+    across, down = (1, 1) if size == listed else (size[1] / listed[1], size[0] / listed[0])
+
+    def region() -> Region:
+        if isinstance(outline, dict):
+            return runs_region(outline, size)
+        return coco_region(outline if isinstance(outline[0], list) else [outline], size, (across, down))
+
     try:
-        labels = classes.blank(height, width, name)
-        for x, y, w, h in (box for _, outline, box in shapes if not outline):
-            labels[polygons_region([[x, y, x + w, y, x + w, y + h, x, y + h]], height, width)] = VOID
-        for category, outline, _ in shapes:
-            if isinstance(outline, dict):
-                labels[runs_region(outline, height, width)] = classes.label_of(category)
-            elif outline:
-                polygons = outline if isinstance(outline[0], list) else [outline]
-                labels[polygons_region(polygons, height, width)] = classes.label_of(category)
-    except MALFORMED as error:
-        raise ZegotError(f"{path} has a damaged annotation for {name}: {error}. Export it again.") from error
-    return labels
+        x, y, width, height = map(float, box)
+        corners = [x * across, y * down, (x + width) * across, (y + height) * down]
+    except MALFORMED:
+        corners = None
+    return Shape(name, region if outline else None, corners)

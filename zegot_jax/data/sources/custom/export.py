@@ -10,9 +10,11 @@ from zegot_jax.data.class_files import ClassFile, read_class_file
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.photos import PHOTO_SUFFIXES, list_files
 from zegot_jax.data.settings import DataSettings
+from zegot_jax.data.sources.custom.renaming import Renaming
 from zegot_jax.errors import ZegotError
 
 NO_SPLIT = ""
+REVISIONS = (2, 3)  # of `data.reader_revision`. What changes the labels of an export that was accepted needs a new one
 SPLIT_WORDS = {
     **dict.fromkeys(("train", "training"), "train"),
     **dict.fromkeys(("val", "valid", "validation"), "val"),
@@ -41,7 +43,7 @@ class Place(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4096)
-def _folder_meaning(name: str) -> tuple[str, str]:
+def folder_meaning(name: str) -> tuple[str, str]:
     """The role and the split in a name such as `masks`, `val2017` or `train_images`."""
     split, rest = NO_SPLIT, name.lower()
     if match := _SPLIT_FOLDER.fullmatch(rest):
@@ -49,11 +51,35 @@ def _folder_meaning(name: str) -> tuple[str, str]:
     return next((role for role, words in _ROLES.items() if re.fullmatch(words, rest)), ""), split
 
 
+def read_marks(path: Path, limit: int = -1) -> str:
+    """A file's text, good enough to look for ASCII words in whatever its encoding."""
+    try:
+        with path.open("rb") as file:
+            return file.read(limit).replace(b"\0", b"").decode("latin-1").lstrip("\xef\xbb\xbf\xff\xfe")
+    except OSError as error:
+        raise ZegotError(f"{path} cannot be read: {error.strerror}. Restore or remove it.") from error
+
+
+def _telling_keys(text: str) -> set[str]:
+    keys = set(re.findall(r'"(images|annotations|shapes)"\s*:\s*\[', text))
+    has_photo = re.search(r'"imageData"\s*:', text)  # it may come before labelme's shapes
+    return keys | {"shapes"} if has_photo else keys
+
+
+def as_in_release_0_2(fault: str) -> str:
+    return (
+        f"data.reader_revision is 2, so this export is read as in release 0.2.0, which {fault}. In a new run, pass "
+        f"--config.data.reader_revision={REVISIONS[-1]}."
+    )
+
+
 class Export:
     def __init__(self, root: Path, settings: DataSettings) -> None:
         self.root, self.settings = root, settings
         self.problems: list[str] = []
         self.warnings: list[str] = []
+        self.renaming = Renaming(settings.rename)
+        self.is_read_as_before = settings.reader_revision == REVISIONS[0]
         # Prepared data and its sheet may be kept inside the export.
         self.files = [path for path in list_files(root, ("",)) if "zegot_segmentation" not in self.parts(path)]
         self._has_plain_folders = (root / "images").is_dir() and (root / "masks").is_dir()
@@ -72,22 +98,24 @@ class Export:
 
     @functools.cached_property
     def json_keys(self) -> dict[Path, set[str]]:
-        """The keys near the start of each JSON file, which tell its format without parsing all of it."""
+        """The keys that tell each JSON file's format without parsing it. They are mostly near the start."""
         keys = {}
         for path in self.ending_in(".json"):
-            try:
-                with path.open("rb") as file:
-                    head = file.read(_HEAD_BYTES).replace(b"\0", b"").decode("latin-1")
-            except OSError as error:
-                raise ZegotError(f"{path} cannot be read: {error.strerror}. Restore or remove it.") from error
-            keys[path] = set(re.findall(r'"(images|annotations|shapes)"\s*:\s*\[', head))
-            if re.search(r'"imageData"\s*:', head):  # a whole photo may come before labelme's shapes
-                keys[path].add("shapes")
+            keys[path] = _telling_keys(read_marks(path, _HEAD_BYTES))
+            late = set() if keys[path] else _telling_keys(read_marks(path))
+            if late and self.corrects(f"overlooked {path.name}"):
+                keys[path] = late
         return keys
+
+    def corrects(self, fault: str) -> bool:
+        """Asked where the export meets a fault of release 0.2.0. A run that began on those labels must keep them."""
+        if self.is_read_as_before and (warning := as_in_release_0_2(fault)) not in self.warnings:
+            self.warnings.append(warning)
+        return not self.is_read_as_before
 
     def place(self, path: Path) -> Place:
         folders = self.parts(path)[:-1]
-        meanings = [_folder_meaning(name) for name in folders]
+        meanings = [folder_meaning(name) for name in folders]
         with_role = [depth for depth, (role, _) in enumerate(meanings) if role]
         # The innermost counts, as in `segmentation/images`. Below `images` and `masks`, any subfolder name is free.
         role_at = with_role[:1] if self._has_plain_folders else with_role[-1:]
@@ -117,9 +145,13 @@ class Export:
         except ZegotError as error:
             raise ZegotError(f"{origin}: {error}") from None
 
-    def warn_about(self, items: Sequence[object], what: str) -> None:
+    def warn_about(self, items: Sequence[object], what: str, advice: str = "") -> None:
         if items:
-            self.warnings.append(f"{len(items):,} {what}. The first is {items[0]}.")
+            self.warnings.append(f"{len(items):,} {what}. The first is {items[0]}. {advice}".strip())
+
+    def refuse_shape_order(self, form: str) -> None:
+        if self.settings.shape_order != "auto":
+            self.refuse_unused(form, "shape_order")
 
     def refuse_unused(self, form: str, *keys: str) -> None:
         for key in keys:

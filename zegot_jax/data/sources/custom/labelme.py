@@ -15,16 +15,18 @@ from PIL import Image, ImageDraw
 from zegot_jax.data.class_files import IGNORE
 from zegot_jax.data.classes import readable
 from zegot_jax.data.image_files import decode
-from zegot_jax.data.masks import Labels
-from zegot_jax.data.photos import as_shown, read_photo
+from zegot_jax.data.photos import as_shown
+from zegot_jax.data.sources.custom.empty_photos import bare_sample
 from zegot_jax.data.sources.custom.export import Export
-from zegot_jax.data.sources.custom.shapes import MALFORMED, Region, ShapeClasses, checked_points
-from zegot_jax.data.sources.listing import Listing, Sample
+from zegot_jax.data.sources.custom.regions import Region, checked_points
+from zegot_jax.data.sources.custom.shapes import MALFORMED, Shape, ShapePainter, cause_of
+from zegot_jax.data.sources.listing import UNLABELLED, Frame, Listing, Orientation, Painted, Painter, Sample, Size
 from zegot_jax.errors import ZegotError, bullet_list, did_you_mean
 from zegot_jax.files import read_json
 
 _FORM = "labelme JSON"
 _LINE_WIDTH, _POINT_RADIUS = 10, 5  # as in labelme's own exports
+_POLYGONS = ("polygon", "oriented_rectangle", "rotation", "quadrilateral")  # the last two are X-AnyLabeling's
 
 
 def fits(export: Export) -> bool:
@@ -32,53 +34,111 @@ def fits(export: Export) -> bool:
 
 
 def read(export: Export) -> Listing:
-    by_place = {export.place(path)[1:]: path for path in export.images}
+    finder = _PhotoFinder(export)
     photos: dict[Path, Path | Callable[[], bytes]] = {}
     drawn: dict[str, Path] = {}
+    empty = set()
     for path, keys in export.json_keys.items():
         if "shapes" not in keys:
-            if export.place(path)[1:] in by_place:
+            if finder.beside(path):
                 export.problems.append(f"{path} is named after a photo, but has no shapes. Save it again in labelme.")
             continue
         try:
             content = read_json(path)  # only the names are kept, since a file may hold its whole photo
-            drawn = {shape["label"].strip(): path for shape in content["shapes"]} | drawn
-            photos[path] = _photo_of(path, content, by_place.get(export.place(path)[1:]))
+            drawn = {_label(shape): path for shape in content["shapes"]} | drawn
+            photos[path] = finder.photo_of(path, content)
+            if not content["shapes"]:
+                empty.add(path)
         except MALFORMED as error:
             export.problems.append(_damaged(path, error))
     if not drawn:
-        raise ZegotError(f"The labelme files in {export.root} hold no shape.{bullet_list(export.problems, 10)}")
-    shapes = _shape_classes(drawn, export)
+        cause = "cannot be used:" if export.problems else "hold no shape."
+        raise ZegotError(f"The labelme files in {export.root} {cause}{bullet_list(export.problems, 10)}")
+    painter = _painter(drawn, export)
 
     splits = collections.defaultdict(list)
+    read_labels = functools.partial(_drawing, painter)
     for path, photo in photos.items():
         _, split, id_ = export.place(path)
-        splits[split].append(Sample(id_, photo, path, functools.partial(_paint, photo, shapes)))
-    labelled = set(photos.values())
-    export.warn_about(
-        [path for path in export.images if path not in labelled], "photo(s) have no JSON, and are left out"
-    )
+        photo_split = export.place(photo).split if isinstance(photo, Path) else split
+        if photo_split and not split and export.corrects("took no split from the folders of labelme's photos"):
+            split = photo_split
+        splits[split].append(Sample(id_, photo, path, read_labels, is_empty=path in empty))
+    for photo in _bare_photos({photo for photo in photos.values() if isinstance(photo, Path)}, export):
+        _, split, id_ = export.place(photo)
+        splits[split].append(bare_sample(id_, photo))
     # Only pairs of files are stamped, so a photo inside its JSON file needs a stamp here.
     embedded = [(path.stat().st_size, path.stat().st_mtime_ns) for path, photo in photos.items() if callable(photo)]
-    return Listing(splits, _FORM, meaning=embedded, orientation="upright", classes=shapes.classes)
+    return Listing(
+        splits,
+        _FORM,
+        meaning=embedded,
+        orientation=Orientation("upright"),
+        check_totals=painter.check_all,
+        classes=painter.classes,
+    )
+
+
+def _bare_photos(labelled: set[Path], export: Export) -> list[Path]:
+    """The photos with no JSON that are to be used. Other folders may hold masks or previews."""
+    folders = {path.parent for path in labelled}
+    bare = [path for path in export.images if path not in labelled]
+    usable = {path for path in bare if path.parent in folders or export.place(path).role == "photo"}
+    is_asked = export.settings.empty_photos == UNLABELLED
+    advice = "--config.data.empty_photos=unlabelled trains on those among the labelled photos, without labels."
+    export.warn_about(
+        [path for path in bare if not (is_asked and path in usable)],
+        "photo(s) have no JSON, and are left out",
+        advice if usable and not is_asked else "",
+    )
+    return sorted(usable) if is_asked else []
+
+
+def _label(shape: dict[str, Any]) -> str:
+    if not isinstance(shape["label"], str):
+        raise ValueError(f"a shape has the label {shape['label']!r}")
+    return shape["label"].strip()
 
 
 def _damaged(path: Path, error: Exception) -> str:
-    if isinstance(error, ZegotError):
-        return str(error)
-    return f"{path} is damaged: {f'{error} is missing' if isinstance(error, KeyError) else error}. Save it again."
+    return str(error) if isinstance(error, ZegotError) else f"{path} is damaged: {cause_of(error)}. Save it again."
 
 
-def _photo_of(path: Path, content: dict[str, Any], namesake: Path | None) -> Path | Callable[[], bytes]:
+class _PhotoFinder:
     """A photo of the same name goes first: `imagePath` is left as it was when files are renamed or moved."""
-    named = Path(os.path.normpath(path.parent / PureWindowsPath(content["imagePath"]).as_posix()))
-    if named.stem == path.stem and named.is_file():
-        return named
-    if namesake:
-        return namesake
-    if content.get("imageData"):
-        return functools.partial(_embedded_photo, path)
-    return named
+
+    def __init__(self, export: Export) -> None:
+        self._export = export
+        self._by_place = {export.place(path)[1:]: path for path in export.images}
+        self._by_stem = collections.defaultdict(list)
+        for path in export.images:
+            if export.place(path).role != "mask":
+                self._by_stem[path.stem].append(path)
+
+    def beside(self, path: Path) -> Path | None:
+        return self._by_place.get(self._export.place(path)[1:])
+
+    def photo_of(self, path: Path, content: dict[str, Any]) -> Path | Callable[[], bytes]:
+        named = Path(os.path.normpath(path.parent / PureWindowsPath(content["imagePath"]).as_posix()))
+        if named.stem == path.stem and named.is_file():
+            return named
+        if namesake := self.beside(path):
+            return namesake
+        elsewhere = self._anywhere(path.stem, path)
+        if content.get("imageData"):
+            is_found = len(elsewhere) == 1 and self._export.corrects("overlooked photos in other folders")
+            return elsewhere[0] if is_found else functools.partial(_embedded_photo, path)
+        if named.is_file():
+            return named
+        found = elsewhere or self._anywhere(named.stem, path)
+        if len(found) == 1:
+            return found[0]
+        cause = f"could be {found[0]} or {found[1]}" if found else f"is not in {self._export.root}"
+        raise ZegotError(f"{path} is of the photo {named.name}, which {cause}. Put the two in one folder.")
+
+    def _anywhere(self, stem: str, origin: Path) -> list[Path]:
+        found, split = self._by_stem.get(stem, []), self._export.place(origin).split
+        return [photo for photo in found if not split or self._export.place(photo).split in ("", split)]
 
 
 def _embedded_photo(path: Path) -> bytes:
@@ -88,41 +148,48 @@ def _embedded_photo(path: Path) -> bytes:
         raise ZegotError(_damaged(path, error)) from error
 
 
-def _shape_classes(drawn: dict[str, Path], export: Export) -> ShapeClasses:
+def _painter(drawn: dict[str, Path], export: Export) -> ShapePainter:
     if (file := export.class_file()) is None:
-        return ShapeClasses(sorted(drawn, key=readable), drawn, export, export.root, _FORM)
-    listed = {readable(name) for name in file.names}
+        return ShapePainter(sorted(drawn, key=readable), drawn, export, export.root, _FORM, usual_order="file")
+    renamed = export.renaming.of
+    listed = {readable(renamed(name)) for name in file.names} | {"background"}
     unlisted = [
         f"{name!r}, in {path}.{did_you_mean(name, file.names)}"
         for name, path in drawn.items()
-        if name != IGNORE and readable(name) not in (*listed, "background")
+        if renamed(name) != IGNORE and readable(renamed(name)) not in listed
     ]
     if unlisted:
-        raise ZegotError(f"{file.path} lacks labels that were drawn. Add or correct them:{bullet_list(unlisted)}")
-    return ShapeClasses([*file.names, *drawn], drawn, export, file.path, _FORM)
+        raise ZegotError(
+            f"{file.path} lacks labels that were drawn. Add them, or give them listed names with data.rename, as in "
+            f'--config.data.rename="cow-*=cow":{bullet_list(unlisted)}'
+        )
+    return ShapePainter([*file.names, *drawn], drawn, export, file.path, _FORM, usual_order="file")
 
 
-def _paint(photo: Path | Callable[[], bytes], classes: ShapeClasses, path: Path) -> Labels:
-    try:
-        content = read_json(path)
-        height, width = content.get("imageHeight"), content.get("imageWidth")
-        if not (height and width):  # early versions did not write them
-            width, height = read_photo(photo() if callable(photo) else photo).size
-        labels = classes.blank(int(height), int(width), path)
-        for shape in content["shapes"]:
-            labels[_region(shape, int(height), int(width), path)] = classes.label_of(shape["label"].strip())
-    except MALFORMED as error:
-        raise ZegotError(_damaged(path, error)) from error
-    return labels
+def _drawing(painter: ShapePainter, path: Path) -> Painter:
+    def paint(frame: Frame) -> Painted:
+        try:
+            content = read_json(path)
+            height, width = content.get("imageHeight"), content.get("imageWidth")
+            size = (int(height), int(width)) if height and width else painter.size_in(frame)  # early versions
+            shapes = [
+                Shape(_label(shape), functools.partial(_region, shape, size, path), shape.get("points"))
+                for shape in content["shapes"]
+            ]
+        except MALFORMED as error:
+            raise ZegotError(_damaged(path, error)) from error
+        return painter.paint(shapes, size, frame, path)
+
+    return paint
 
 
-def _region(shape: dict[str, Any], height: int, width: int, path: Path) -> Region:
+def _region(shape: dict[str, Any], size: Size, path: Path) -> Region:
     kind = shape.get("shape_type") or "polygon"
-    points = checked_points(shape["points"], height, width)
+    points = checked_points(shape["points"], size)
     corners = [(x, y) for x, y in points.tolist()]
-    canvas = Image.new("L", (width, height))
+    canvas = Image.new("L", size[::-1])
     pen = ImageDraw.Draw(canvas)
-    if kind in ("polygon", "oriented_rectangle"):
+    if kind in _POLYGONS:
         pen.polygon(corners, fill=1, outline=1)
     elif kind == "rectangle":
         pen.rectangle([*points.min(0).tolist(), *points.max(0).tolist()], fill=1)
@@ -135,5 +202,5 @@ def _region(shape: dict[str, Any], height: int, width: int, path: Path) -> Regio
         patch = np.asarray(as_shown(decode(base64.b64decode(shape["mask"]), path), path))[..., 0] > 0
         canvas.paste(Image.fromarray(patch.astype(np.uint8)), (int(corners[0][0]), int(corners[0][1])))
     else:
-        raise ZegotError(f"{path} has a shape of the type {kind!r}, which has no area. Draw it as a polygon.")
+        raise ValueError(f"its type {kind!r} is not read")
     return np.asarray(canvas) > 0

@@ -2,22 +2,27 @@
 
 import collections
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
+from zegot_jax.data.class_files import ClassFile
 from zegot_jax.data.image_files import READABLE_SUFFIXES
 from zegot_jax.data.masks import MASK_SUFFIXES
 from zegot_jax.data.sources import ade20k
+from zegot_jax.data.sources.custom import unread_formats
+from zegot_jax.data.sources.custom.data_yaml import DataYaml, find_data_yaml
+from zegot_jax.data.sources.custom.empty_photos import bare_sample
 from zegot_jax.data.sources.custom.export import NO_SPLIT, Export
 from zegot_jax.data.sources.custom.mask_meaning import mask_code
 from zegot_jax.data.sources.custom.mask_reader import MaskReader
 from zegot_jax.data.sources.custom.splits import Splits, split_by_lists
-from zegot_jax.data.sources.listing import Listing, Sample
+from zegot_jax.data.sources.listing import Listing, Orientation, Sample
 from zegot_jax.errors import ZegotError
 
 Key = tuple[str, str]  # a split and an id
 _MASK_WORDS = "masks?|labels?|labelids|lab|gt|seg|segmentation|annotation"
 _MASK_ENDING = re.compile(rf"[ ._-]({_MASK_WORDS})$", re.IGNORECASE)
+_KIND = re.compile(r"[ ._-]colou?r$", re.IGNORECASE)  # as in `_color_mask`
 _AFFIX_WORDS = f"{_MASK_WORDS}|image|img|photo|sat|rgb"
 _AFFIX = re.compile(rf"[ ._-]({_AFFIX_WORDS}|l|m)$|(^|(?<=/))({_AFFIX_WORDS})[ ._-]", re.IGNORECASE)
 
@@ -33,27 +38,51 @@ def is_plain_layout(export: Export) -> bool:
 
 def read(export: Export) -> Listing:
     export.refuse_unused("in masks, where data.void_values names what to ignore", "unlabelled")
-    if (class_file := export.class_file()) is None:
-        raise ZegotError(
-            f"{export.root} has masks but no class file. Write the names in {export.root / 'classes.txt'}, one a "
-            "line; the first is the class of value 0."
-        )
+    export.refuse_shape_order("in masks")
+    description = find_data_yaml(export)
+    class_file = _class_file(description, export)
     is_ade20k = ade20k.is_its_class_file(class_file.path)
     texts = {name: ade20k.first_synonym(name) for name in class_file.names} if is_ade20k else None
     classes = export.class_list(class_file.names, class_file.path, texts)
     code, meaning = mask_code(class_file, export)
-    reader = MaskReader(code, len(classes), export.settings)
+    reader = MaskReader(code, len(classes), export)
     photos, masks = _photos_and_masks(export)
     splits = _paired(_by_key(photos, READABLE_SUFFIXES, export), _by_key(masks, MASK_SUFFIXES, export), reader, export)
     if list(splits) == [NO_SPLIT]:
         splits = split_by_lists(splits[NO_SPLIT], export)
+    if description:
+        splits = description.with_its_splits(splits, is_yolo=False)
 
     form = "folders of photos and masks"
     if class_file.path.name == "_classes.csv":
         form = "Roboflow masks"
     elif any(folder.startswith("SegmentationClass") for folder in export.parts(masks[0])):
         form = "VOC-style masks"
-    return Listing(splits, form, meaning=meaning, orientation="auto", check_totals=reader.check_all, classes=classes)
+    listing = Listing(
+        splits, form, meaning=meaning, orientation=Orientation("auto"), check_totals=reader.check_all, classes=classes
+    )
+    return export.renaming.of_masks(listing)
+
+
+def _class_file(description: DataYaml | None, export: Export) -> ClassFile:
+    # Panoptic masks hold the ids of objects, which only their JSON explains.
+    panoptic = [path for path in export.json_keys if path.name.startswith("panoptic_")]
+    mask_folders = {path.parent for path in _photos_and_masks(export)[1]} if panoptic else set()
+    unread_formats.refuse_unread(path for path in panoptic if path.with_suffix("") in mask_folders)
+    if file := export.class_file():
+        return file
+    if description and (file := description.class_file()):
+        if description.content.get("label_mapping") and not export.settings.mask_values:
+            raise ZegotError(
+                f"{file.path} has a label_mapping, which is not read. List each class's values in data.mask_values, "
+                "and those to ignore in data.void_values."
+            )
+        return file
+    unread_formats.refuse_unread(export.ending_in(*unread_formats.SUFFIXES))
+    raise ZegotError(
+        f"{export.root} has masks but no class file. Write the names in {export.root / 'classes.txt'}, one a line; "
+        "the first is the class of value 0."
+    )
 
 
 def _photos_and_masks(export: Export) -> tuple[list[Path], list[Path]]:
@@ -72,7 +101,8 @@ def _photos_and_masks(export: Export) -> tuple[list[Path], list[Path]]:
     masks = {path for path in marked if (path.parent, path.stem) not in with_mask}
     photos = [path for path in photos if path not in masks]
     stems = {(path.parent, _AFFIX.sub("", path.stem)) for path in photos}
-    has_pair = any((path.parent, _AFFIX.sub("", marked[path])) in stems for path in masks)
+    names = {(path.parent, name) for path in masks for name in (marked[path], _KIND.sub("", marked[path]))}
+    has_pair = any((folder, _AFFIX.sub("", name)) in stems for folder, name in names)
     return photos, sorted(masks) if has_pair else []
 
 
@@ -89,12 +119,13 @@ def _by_key(paths: Iterable[Path], preferred: tuple[str, ...], export: Export) -
 
 
 def _paired(photos: dict[Key, Path], masks: dict[Key, Path], reader: MaskReader, export: Export) -> Splits:
-    """By the same name, or else by the name without a word such as `_mask` or `img_`."""
+    """By the same name, or else without a word such as `_mask` or `img_`, or the ending that most masks have."""
+    ending = _shared_ending(photos, masks)
     examples = {split: (id_, path) for (split, id_), path in masks.items()}
     spare = collections.defaultdict(list)
     for (split, id_), path in masks.items():
         if (split, id_) not in photos:
-            for bare in {_MASK_ENDING.sub("", id_), _AFFIX.sub("", id_)}:
+            for bare in {_MASK_ENDING.sub("", id_), _AFFIX.sub("", id_), id_.removesuffix(ending)}:
                 spare[split, bare].append(path)
 
     splits: dict[str, list[Sample]] = collections.defaultdict(list)
@@ -110,8 +141,11 @@ def _paired(photos: dict[Key, Path], masks: dict[Key, Path], reader: MaskReader,
         if mask is None and split in ("test", NO_SPLIT) and where not in examples:
             unlabelled.append(photo)
             continue
+        if mask is None and export.settings.empty_photos != "keep":
+            splits[split].append(bare_sample(id_, photo))
+            continue
         if mask is None:
-            mask = _expected_mask(examples.get(where, ("", export.root / "masks" / split / "any.png")), id_)
+            mask = _expected_mask(examples.get(where, ("", export.root / "masks" / split / "any.png")), id_, ending)
         used.add(mask)
         splits[split].append(Sample(id_, photo, mask, reader))
     export.warn_about(unlabelled, "photo(s) lie in a folder that has no masks, and are left out")
@@ -123,10 +157,23 @@ def _paired(photos: dict[Key, Path], masks: dict[Key, Path], reader: MaskReader,
     return splits
 
 
-def _expected_mask(example: tuple[str, Path], id_: str) -> Path:
+def _shared_ending(photos: Iterable[Key], masks: Collection[Key]) -> str:
+    """What most masks add to the name of a photo, such as `_color_mask`."""
+    ids = {id_ for _, id_ in photos}
+    endings = collections.Counter(
+        id_[gap.start() :]
+        for _, id_ in masks
+        if id_ not in ids
+        for gap in re.finditer(r"[ ._-](?=.*[^\W\d_])", id_)
+        if id_[: gap.start()] in ids
+    )
+    return next((ending for ending, count in endings.most_common(1) if count > len(masks) / 2), "")
+
+
+def _expected_mask(example: tuple[str, Path], id_: str, shared_ending: str) -> Path:
     """Where a missing mask would be, going by another one."""
     other_id, other = example
     ending = _MASK_ENDING.search(other_id)
     folder = other.parents[min(other_id.count("/"), id_.count("/"))]
-    expected = folder / f"{id_}{ending[0] if ending else ''}.png"
+    expected = folder / f"{id_}{shared_ending or (ending[0] if ending else '')}.png"
     return expected.with_stem(f"{expected.stem}_mask") if expected.exists() else expected

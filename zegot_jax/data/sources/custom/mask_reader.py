@@ -1,6 +1,7 @@
 """Reads masks that any program may have saved, and notices when the files of one data set disagree."""
 
 import collections
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,34 +11,51 @@ from jaxtyping import Int
 from zegot_jax.data.class_entries import Colour
 from zegot_jax.data.classes import VOID
 from zegot_jax.data.mask_files import StoredMask, read_mask
-from zegot_jax.data.masks import UNKNOWN, Labels, MaskCode, values_in
-from zegot_jax.data.settings import DataSettings
+from zegot_jax.data.masks import UNKNOWN, Labels, MaskCode, UnknownColoursError, values_in
+from zegot_jax.data.sources.custom.export import Export, as_in_release_0_2
 from zegot_jax.data.sources.custom.mask_meaning import NO_PALETTE, chosen_void
 from zegot_jax.errors import ZegotError, bullet_list
 
 _WHITES = (255, 65535)
-_BY_INDEX = f"To read the stored indices instead, pass --config.data.palette={NO_PALETTE}"
+_BY_INDEX = f" To read the stored indices instead, pass --config.data.palette={NO_PALETTE}."
+_COLOURS_SHOWN = 12
+_log = logging.getLogger(__name__)
 
 
 class MaskReader:
     """Several threads may call it. `check_all` comes after the last of them."""
 
-    def __init__(self, code: MaskCode, class_count: int, settings: DataSettings) -> None:
+    def __init__(self, code: MaskCode, class_count: int, export: Export) -> None:
+        settings, self._is_read_as_before = export.settings, export.is_read_as_before
         self._code, self._class_count = code, class_count
         self._trusts_indices = settings.palette == NO_PALETTE
         self._white_is_void_by_default = not settings.mask_values and not set(_WHITES) & set(chosen_void(settings))
         self._files: dict[str, list[Path]] = collections.defaultdict(list)  # by what was noticed in them
         self._first_use: dict[Colour, tuple[int, Path]] = {}
+        self._first_colour: dict[int, tuple[Colour, Path]] = {}
+        self._clashes: list[str] = []  # of an index whose colour differs between masks
+        self._unknown: dict[Colour, list[Path]] = collections.defaultdict(list)
 
     def __call__(self, path: Path) -> Labels:
         mask = read_mask(path)
+        try:
+            return self._labels(mask, path)
+        except UnknownColoursError as error:  # most masks will have the same ones, so they are reported together
+            for colour in error.colours[: _COLOURS_SHOWN + 1]:
+                self._unknown[colour].append(path)
+            return np.full(mask.values.shape, VOID, np.int16)
+
+    def _labels(self, mask: StoredMask, path: Path) -> Labels:
         if mask.alpha is not None and self._is_drawn_in_alpha(mask, mask.alpha, path):
             return self._from_alpha(mask.alpha, path)
         if mask.rgb is not None:
+            self._files["needs its colours"].append(path)
             return self._code.translate_colours(mask.rgb, path)
 
         used = values_in(mask.values)
         shown = [(value,) * 3 if mask.palette is None else tuple(mask.palette[value].tolist()) for value in used]
+        if self._code.colours and mask.is_indexed:
+            self._note_colours(used, shown, path)
         if self._code.colours and (labels := self._by_colours(mask, used, shown, path)):
             return np.array(labels, np.int16)[np.searchsorted(used, mask.values)]
         if mask.palette is not None and self._means_its_greys(mask, used, shown):
@@ -45,6 +63,7 @@ class MaskReader:
         if not mask.is_indexed:
             return self._by_values(mask.values, used, path)
         self._note_numbering(mask, used, shown, path)
+        self._note_colours(used, shown, path)
         return self._code.translate(mask.values, path)
 
     def _by_values(self, values: Int[np.ndarray, "H W"], used: list[int], path: Path) -> Labels:
@@ -64,7 +83,7 @@ class MaskReader:
                 self._files["greys as colours"].append(path)
             return labels
         if mask.is_indexed and not (is_grey and self._means_its_greys(mask, used, shown)):
-            raise self._code.colour_error(shown[labels.index(UNKNOWN)], path, _BY_INDEX)
+            raise UnknownColoursError([shown[at] for at, label in enumerate(labels) if label == UNKNOWN], path)
         self._files["greys as values"].append(path)
         return None
 
@@ -88,6 +107,18 @@ class MaskReader:
             first_value, first_path = self._first_use.setdefault(colour, (value, path))
             if tuple(mask.palette[first_value].tolist()) != colour and not self._trusts_indices:
                 self._files["renumbered"] += [first_path, path]
+
+    def _note_colours(self, used: list[int], shown: list[Colour], path: Path) -> None:
+        """Whether the indices of an indexed mask could be trusted."""
+        if shown == [(value,) * 3 for value in used]:
+            return  # grey values, in effect
+        for value, colour in zip(used, shown, strict=True):
+            label = self._code.label_of(value)
+            if label == UNKNOWN or self._code.colours.get(colour, label) != label:
+                self._files["needs its colours"].append(path)
+            first_colour, first_path = self._first_colour.setdefault(value, (colour, path))
+            if colour != first_colour and label != VOID:
+                self._clashes.append(f"Index {value} is {first_colour} in {first_path}, but {colour} in {path}.")
 
     def _is_drawn_in_alpha(self, mask: StoredMask, alpha: Int[np.ndarray, "H W"], path: Path) -> bool:
         ink = mask.values if mask.rgb is None else mask.rgb @ np.array([65536, 256, 1])
@@ -124,6 +155,9 @@ class MaskReader:
 
     def check_all(self, pixels: Sequence[int], void_pixels: int) -> None:
         files = {kind: sorted(set(paths)) for kind, paths in self._files.items()}
+        by_index = "" if self._clashes or "needs its colours" in files else _BY_INDEX
+        if self._unknown:
+            raise self._unknown_colours_error(by_index)
         white_never_beside_objects = "0 and 255" in files and "void beside objects" not in files
         if white_never_beside_objects and self._white_is_void_by_default and not any(pixels[2:]):
             values = "0, 1|255" if any(pixels[1:]) else "0, 255"
@@ -132,18 +166,41 @@ class MaskReader:
                 f'pass --config.data.mask_values="{values}". If it does mean void, pass --config.data.void_value=255.'
                 + bullet_list([str(path) for path in files["0 and 255"]], limit=10)
             )
-        if renumbered := files.get("renumbered"):
-            raise ZegotError(
-                f"Indexed masks such as {renumbered[0]} and {renumbered[1]} give one colour different indices. List "
-                f"each class's colour in palette.txt, so that they are read by colour. {_BY_INDEX}."
-            )
+        self._check_numbering(files.get("renumbered", []))
         if "greys as colours" in files and "greys as values" in files:
             raise ZegotError(
                 f"{files['greys as values'][0]} holds class indices, but the greys of {files['greys as colours'][0]} "
-                f"are also colours of other classes. Save all masks in colours. {_BY_INDEX}."
+                f"are also colours of other classes. Save all masks in colours.{by_index}"
             )
         if "alpha" in files and "one opaque colour" in files:
             raise ZegotError(
                 f"{files['alpha'][0]} is drawn in its alpha channel, so {files['one opaque colour'][0]}, which is "
                 "opaque all over, may be all object or all background. Save masks as class indices."
             )
+
+    def _unknown_colours_error(self, by_index: str) -> ZegotError:
+        cause = "is not in the palette" if self._code.colours else "needs a palette"
+        lines = [
+            f"{min(paths)} has the colour {colour}, which {cause} ({len(paths):,} mask(s) in all)."
+            for colour, paths in sorted(self._unknown.items(), key=lambda item: (-len(item[1]), item[0]))
+        ]
+        more = "\n  - and more, as in masks with soft edges" * (len(lines) > _COLOURS_SHOWN)
+        return ZegotError(
+            f"The masks have colours of no class. {self._palette_advice}{by_index}"
+            f"{bullet_list(lines[:_COLOURS_SHOWN])}{more}"
+        )
+
+    def _check_numbering(self, renumbered: Sequence[Path]) -> None:
+        advice = f"So the indices may not be classes. {self._palette_advice} If they are, save the masks in grey."
+        if renumbered:
+            first, second, *_ = renumbered
+            raise ZegotError(f"Indexed masks such as {first} and {second} give one colour different indices. {advice}")
+        if self._clashes and not self._code.colours:
+            if not self._is_read_as_before:
+                raise ZegotError(f"{min(self._clashes)} {advice}")
+            _log.warning("%s %s", min(self._clashes), as_in_release_0_2("took them for one class"))
+
+    @property
+    def _palette_advice(self) -> str:
+        advice = "List each class's colour in palette.txt beside the class file, one a line"
+        return f"{advice}, and remove data.palette." if self._trusts_indices else f"{advice}, to read them by colour."

@@ -1,78 +1,135 @@
-"""What the formats that draw shapes share: their classes, and painting polygons and run lengths."""
+"""What the formats that draw shapes share: their classes, and which shape lies on top."""
 
-from collections.abc import Collection, Iterable, Sequence
+import contextlib
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pycocotools.mask
-from jaxtyping import Bool
 
 from zegot_jax.data.class_files import IGNORE
 from zegot_jax.data.classes import VOID, readable, require_printable
 from zegot_jax.data.image_files import require_size
-from zegot_jax.data.masks import Labels
 from zegot_jax.data.sources.custom.export import Export
+from zegot_jax.data.sources.custom.regions import Region, box_region
+from zegot_jax.data.sources.listing import Frame, Note, Painted, Size
+from zegot_jax.errors import ZegotError
 
-Region = Bool[np.ndarray, "H W"]
 # What the wrong type, a missing key or a bad number in an annotation file gives rise to.
 MALFORMED = (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError)
-_FARTHEST = 10  # photo sizes; painting takes memory in proportion to an outline's length
+_BOX = Note("object(s) have a box but no outline, so the box is void")
+_ODD = Note("shape(s) cannot be painted, so their boxes are void where they are known", "Draw them again as polygons.")
+_TOO_THIN = Note("shape(s) cover no pixel, being too thin or outside the photo")
+_COVERED = Note("shape(s) are wholly covered by other classes")
+_TURNED = Note(
+    "photo(s) have an EXIF rotation and are listed with their stored size, so their shapes are turned with them",
+    "If the labels lie on their objects in the sheet, --config.data.mask_orientation=stored confirms it. If not, save "
+    "the photos upright and export again.",
+)
 
 
-class ShapeClasses:
-    """The export's classes, after a background for the pixels under no shape unless it lists one or they are void."""
+class Shape(NamedTuple):
+    name: str
+    outline: Callable[[], Region] | None  # None if the object has only a box
+    points: Any = None  # the box around them holds the object
 
-    def __init__(self, names: Iterable[str], drawn: Collection[str], export: Export, origin: Path, form: str) -> None:
+
+def cause_of(error: Exception) -> str:
+    return f"{error} is missing" if isinstance(error, KeyError) else str(error)
+
+
+class ShapePainter:
+    """Several threads may paint. `check_all` comes after the last of them.
+
+    The classes are the export's, after a background for the pixels under no shape unless it lists one or they are void.
+    """
+
+    def __init__(
+        self, names: Iterable[str], drawn: Collection[str], export: Export, origin: Path, form: str, usual_order: str
+    ) -> None:
         export.refuse_unused(form, "mask_values", "void_value", "void_values", "palette")
-        by_form: dict[str, str] = {}
+        self._settings = settings = export.settings
+        self._follows_stored_pixels = settings.mask_orientation == "stored" and not export.is_read_as_before
+        self._by_area = (usual_order if settings.shape_order == "auto" else settings.shape_order) == "area"
+        names = list(names)
         for name in names:
             require_printable(name, str(origin))
+        new_names = export.renaming.of_all(names)
+        by_form: dict[str, str] = {}
+        for name in new_names.values():
             if name != IGNORE:
                 by_form.setdefault(readable(name), name)
-        has_background = export.settings.unlabelled == "background"
+        has_background = settings.unlabelled == "background"
         if has_background and "background" not in by_form:
             by_form = {"background": "background"} | by_form
-        if not has_background and "background" not in map(readable, drawn):
+        if not has_background and "background" not in (readable(new_names[name]) for name in drawn):
             by_form.pop("background", None)
         self.classes = export.class_list(list(by_form.values()), origin)
-        self._labels = {form: index for index, form in enumerate(by_form)}
-        self._blank = self._labels["background"] if has_background else VOID
+        indices = {form: index for index, form in enumerate(by_form)}
+        self._labels = {old: VOID if new == IGNORE else indices.get(readable(new)) for old, new in new_names.items()}
+        self._blank = indices["background"] if has_background else VOID
+        self._faults: list[str | None] = []  # for each outline, why it could not be painted
 
     def label_of(self, name: str) -> int:
-        return VOID if name == IGNORE else self._labels[readable(name)]
+        label = self._labels.get(name)
+        return VOID if label is None else label
 
-    def blank(self, height: int, width: int, name: object) -> Labels:
-        require_size(width, height, name)
-        if min(height, width) < 1:
-            raise ValueError(f"its size is {width} × {height}")
-        return np.full((height, width), self._blank, np.int16)
+    def size_in(self, frame: Frame) -> Size:
+        """For labels that give no size of their own."""
+        return frame.stored if self._follows_stored_pixels else frame.upright
 
+    def paint(self, shapes: Sequence[Shape], size: Size, frame: Frame, origin: object) -> Painted:
+        """Each pixel goes to the shape of the lowest rank, and among equals to the last."""
+        require_size(size[1], size[0], origin)
+        if min(size) < 1:
+            raise ZegotError(f"{origin} has the size {size[1]} × {size[0]}. Export it again.")
+        owners = np.zeros(size, np.int32)
+        labels, ranks = np.full(len(shapes) + 1, self._blank, np.int16), np.full(len(shapes) + 1, np.inf)
+        notes, outlined = [], {}
+        for number, shape in enumerate(shapes, start=1):
+            region, box_note = self._region(shape, size, origin)
+            under = owners[region]
+            labels[number] = VOID if box_note else self.label_of(shape.name)
+            ranks[number] = len(under) * self._by_area + 0.5 * bool(box_note)  # an outline says more than a box
+            owners[region] = np.where(ranks[under] >= ranks[number], number, under)
+            if box_note or not len(under):
+                notes.append(self._about(shape, box_note or _TOO_THIN))
+            elif shape.outline:
+                outlined[number] = shape.outline
 
-def checked_points(coordinates: Any, height: int, width: int) -> np.ndarray:
-    points = np.asarray(coordinates, float).reshape(-1, 2)
-    if not (np.abs(points) <= _FARTHEST * max(height, width)).all():
-        raise ValueError("a point lies far outside the photo")
-    return points
+        painted, kept = labels[owners], np.bincount(owners.ravel(), minlength=len(labels))
+        advice = "" if self._by_area else "--config.data.shape_order=area puts smaller shapes on top, in a new run."
+        for number, outline in outlined.items():
+            if not kept[number] and labels[number] not in painted[outline()]:
+                notes.append(self._about(shapes[number - 1], _COVERED._replace(advice=advice)))
+        if shapes and size == frame.stored != frame.upright and self._settings.mask_orientation != "stored":
+            notes.append(_TURNED)
+        return Painted(painted, notes)
 
+    def _region(self, shape: Shape, size: Size, origin: object) -> tuple[Region, Note | None]:
+        """The outline's pixels, or else the box's with the reason."""
+        note = _BOX
+        if shape.outline:
+            try:
+                region = shape.outline()
+            except MALFORMED as error:
+                note = _ODD._replace(cause=cause_of(error))
+                self._faults.append(f"{origin}: {note.cause}")
+            else:
+                self._faults.append(None)
+                return region, None
+        with contextlib.suppress(*MALFORMED):
+            return box_region(shape.points, size), note
+        return np.zeros(size, bool), note if shape.outline else _ODD._replace(cause="it has no outline and no box")
 
-def polygons_region(polygons: Sequence[Any], height: int, width: int) -> Region:
-    """The union, by COCO's own rule for the pixels on an edge."""
-    outlines = [checked_points(polygon, height, width).ravel().tolist() for polygon in polygons]
-    outlines = [outline for outline in outlines if len(outline) >= 6]  # pycocotools takes two points for a box
-    if not outlines:
-        return np.zeros((height, width), bool)
-    return pycocotools.mask.decode(pycocotools.mask.merge(pycocotools.mask.frPyObjects(outlines, height, width))) > 0
+    def _about(self, shape: Shape, note: Note) -> Note:
+        label = self.label_of(shape.name)
+        return note._replace(class_name=shape.name if label == VOID else self.classes.names[label])
 
-
-def runs_region(runs: dict[str, Any], height: int, width: int) -> Region:
-    if list(runs["size"]) != [height, width]:
-        raise ValueError(f"its run lengths are for {runs['size'][1]} × {runs['size'][0]}, not {width} × {height}")
-    if isinstance(runs["counts"], list):
-        if sum(runs["counts"]) != height * width or min(runs["counts"]) < 0:
-            raise ValueError("its run lengths do not add up to the photo")
-        runs = pycocotools.mask.frPyObjects(runs, height, width)
-    region = pycocotools.mask.decode(runs)
-    if pycocotools.mask.encode(region)["counts"] != pycocotools.mask.merge([runs, runs])["counts"]:
-        raise ValueError("its run lengths do not add up to the photo")
-    return region > 0
+    def check_all(self, pixels: Sequence[int], void_pixels: int) -> None:
+        faults = [fault for fault in self._faults if fault]
+        if len(faults) > len(self._faults) / 2:
+            raise ZegotError(
+                f"{len(faults):,} of {len(self._faults):,} shapes cannot be painted, as in {min(faults)}. Export the "
+                "labels again, as polygons."
+            )

@@ -38,6 +38,7 @@ def with_val_split(found: Splits, export: Export) -> Splits:
             export.warnings.append(f"The export has no photos for a {name} split, so it cannot be trained on.")
     for samples in splits.values():
         _report_twins(samples, export)
+    _warn_about_augmented_copies(splits, export)
     return splits
 
 
@@ -59,6 +60,18 @@ def _report_shared_photos(splits: Splits, export: Export) -> set[object]:
         shared = photos.get("train", set()) & photos.get(name, set())
         export.problems += sorted(f"{photo} is in both train and {name}. Take it out of one." for photo in shared)
     return set().union(*photos.values())
+
+
+def _warn_about_augmented_copies(splits: Splits, export: Export) -> None:
+    def original(sample: Sample) -> str:
+        return _ROBOFLOW_COPY.sub("", sample.id)
+
+    trained = {original(sample) for sample in splits.get("train", ()) if original(sample) != sample.id}
+    export.warn_about(
+        [sample.id for sample in splits.get("val", ()) if original(sample) in trained],
+        "val photo(s) were made from an upload of the same name as a train photo",
+        "If they are copies of one photo, they flatter the score.",
+    )
 
 
 def _report_twins(samples: Sequence[Sample], export: Export) -> None:

@@ -1,26 +1,30 @@
 """YOLO segmentation: `data.yaml`, and a text file of polygons for each photo."""
 
 import collections
-import functools
-import re
-from collections.abc import Sequence
-from pathlib import Path, PureWindowsPath
-from typing import Any
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 
-from zegot_jax.data.class_files import IGNORE, ClassFile, read_class_file
-from zegot_jax.data.class_trees import parse_tree
+from zegot_jax.data.class_files import IGNORE, ClassFile
 from zegot_jax.data.lists import read_text
-from zegot_jax.data.masks import Labels
-from zegot_jax.data.photos import read_photo
-from zegot_jax.data.sources.custom.export import SPLIT_WORDS, Export
-from zegot_jax.data.sources.custom.shapes import ShapeClasses, polygons_region
-from zegot_jax.data.sources.listing import Listing, Sample
+from zegot_jax.data.sources.custom.data_yaml import find_data_yaml
+from zegot_jax.data.sources.custom.export import Export, read_marks
+from zegot_jax.data.sources.custom.regions import Points, Region, coco_region, yolo_region
+from zegot_jax.data.sources.custom.shapes import Shape, ShapePainter
+from zegot_jax.data.sources.listing import Frame, Listing, Note, Orientation, Painted, Painter, Sample, Size
 from zegot_jax.errors import ZegotError
 
 _FORM = "YOLO segmentation"
 _OVERSHOOT = 0.5  # a polygon may leave the photo a little, but coordinates in pixels go far past this
+_BOX_NUMBERS = 4
+_BLANK_BYTES = 64  # a longer file is not opened to see whether it is blank
+_CONFIDENCE = Note("line(s) end in one more number, which is taken for a model's confidence and left out")
+_ROTATED = Note(
+    "photo(s) have an EXIF rotation, and their shapes are taken as drawn upright, as Ultralytics takes them",
+    "If the labels lie on their objects in the sheet, --config.data.mask_orientation=upright confirms it. If not, "
+    "pass --config.data.mask_orientation=stored.",
+)
 
 
 def fits(export: Export) -> bool:
@@ -33,44 +37,58 @@ def _label_files(export: Export) -> dict[Path, Path]:
     photos = {path: export.place(path) for path in export.images}
     paired = {path: texts[place[1:]] for path, place in photos.items() if place[1:] in texts and place.role != "mask"}
     in_labels = any(export.place(path).role == "mask" for path in paired.values())
-    return paired if in_labels or (paired and _yaml_files(export)) else {}  # text beside a photo may be a caption
-
-
-def _yaml_files(export: Export) -> list[Path]:
-    found = [path for path in export.ending_in(".yaml", ".yml") if re.search(r"(?m)^names\s*:", read_text(path))]
-    return sorted(found, key=lambda path: (len(path.parts), path.stem not in ("data", "dataset")))
+    if in_labels or not paired:
+        return paired
+    description = find_data_yaml(export)
+    return paired if description and description.has_names else {}  # text beside a photo may be a caption
 
 
 def read(export: Export) -> Listing:
-    yaml_files = _yaml_files(export)
-    file = read_class_file(yaml_files[0]) if yaml_files else export.class_file()
+    description = find_data_yaml(export)
+    file = (description.class_file() if description else None) or export.class_file()
     if file is None:
         raise ZegotError(f"{export.root} has YOLO labels but no data.yaml or classes.txt to name them. Add one.")
-    description = parse_tree(read_text(file.path), file.path) if yaml_files else {}
-    if "kpt_shape" in description:
-        raise ZegotError(f"{file.path} describes keypoints, not outlines. Export the data for segmentation.")
-    shapes = ShapeClasses(file.names, file.names, export, file.path, _FORM)
-    labels = {entry.value: shapes.label_of(entry.name) for entry in file.classes}
-    labels |= {entry.value: shapes.label_of(IGNORE) for entry in file.void}
+    if description and "kpt_shape" in description.content:
+        raise ZegotError(f"{description.path} describes keypoints, not outlines. Export the data for segmentation.")
+    reader = _Reader(file, export)
 
     label_files = _label_files(export)
-    places = {path: export.place(path) for path in export.images}
+    _refuse_boxes_alone(list(label_files.values()))
     labelled_folders = {path.parent for path in label_files}
-    photos = [path for path in export.images if places[path].role == "photo" or path.parent in labelled_folders]
-    listed = _listed_splits(description, photos, export)
-    splits = collections.defaultdict(list)
-    for photo in photos:
-        paint = functools.partial(_paint, photo, export.settings.bands, labels, shapes, file)
-        sample = Sample(places[photo].id, photo, label_files.get(photo, file.path), paint)
-        splits[listed.get(photo, places[photo].split)].append(sample)
-    if not any(sample.photo in label_files for sample in splits["test"]):
-        export.warn_about(
-            [sample.photo for sample in splits.pop("test")], "test photo(s) have no labels, and are left out"
-        )
-    empty = [sample.photo for split in splits.values() for sample in split if sample.photo not in label_files]
-    export.warn_about(empty, "photo(s) have no label file, which in this format means that they show no object")
+    by_folder = collections.defaultdict(list)
+    for photo in export.images:
+        role, split, id_ = export.place(photo)
+        if role == "photo" or photo.parent in labelled_folders:
+            is_empty = photo not in label_files or _is_blank(label_files[photo])
+            by_folder[split].append(Sample(id_, photo, label_files.get(photo, file.path), reader, is_empty=is_empty))
+    splits = dict(description.with_its_splits(by_folder, is_yolo=True) if description else by_folder)
+    if not any(sample.photo in label_files for sample in splits.get("test", ())):
+        left_out = [sample.photo for sample in splits.pop("test", ())]
+        export.warn_about(left_out, "test photo(s) have no labels, and are left out")
     _report_orphans(label_files, file, export)
-    return Listing(splits, _FORM, meaning=sorted(labels.items()), orientation="upright", classes=shapes.classes)
+    return Listing(
+        splits,
+        _FORM,
+        meaning=sorted((id_, reader.painter.label_of(name)) for id_, name in reader.names.items()),
+        orientation=Orientation("upright"),
+        check_totals=reader.painter.check_all,
+        classes=reader.painter.classes,
+    )
+
+
+def _is_blank(path: Path) -> bool:
+    return not read_marks(path, _BLANK_BYTES).strip() and path.stat().st_size <= _BLANK_BYTES
+
+
+def _refuse_boxes_alone(paths: list[Path]) -> None:
+    boxed = None
+    for path in paths:
+        for line in filter(str.strip, read_marks(path).splitlines()):
+            if len(line.split()) - 1 not in (_BOX_NUMBERS, _BOX_NUMBERS + 1):
+                return
+            boxed = boxed or path
+    if boxed:
+        raise ZegotError(f"{boxed} and every other label file hold boxes alone. Export the data for segmentation.")
 
 
 def _report_orphans(label_files: dict[Path, Path], file: ClassFile, export: Export) -> None:
@@ -80,61 +98,61 @@ def _report_orphans(label_files: dict[Path, Path], file: ClassFile, export: Expo
     export.warn_about(spare, "label file(s) have no photo, and are left out")
 
 
-def _listed_splits(description: dict[str, Any], photos: list[Path], export: Export) -> dict[Path, str]:
-    """The split of each photo that `data.yaml` places, by its folder or through a list.
+class _Reader:
+    def __init__(self, file: ClassFile, export: Export) -> None:
+        self._file, self._is_told_orientation = file, export.settings.mask_orientation != "auto"
+        self.names = {entry.value or 0: entry.name for entry in file.classes}
+        self.names |= {entry.value or 0: IGNORE for entry in file.void}
+        self.painter = ShapePainter(file.names, file.names, export, file.path, _FORM, usual_order="area")
+        is_own_rule = export.corrects("painted YOLO outlines by COCO's rule, so that thin shapes lose pixels")
+        self._fill: Callable[[Points, Size], Region] = yolo_region if is_own_rule else _by_cocos_rule
 
-    Its paths often are those of another machine, so they are matched by their endings.
-    """
-    by_ending = collections.defaultdict(list)
-    for photo in photos:
-        parts = export.parts(photo)
-        for end in range(1, len(parts) + 1):
-            for start in range(end):
-                by_ending[parts[start:end]].append(photo)
+    def __call__(self, path: Path) -> Painter:
+        lines = [] if path == self._file.path else list(self._lines(path))
 
-    def photos_at(given: str) -> list[Path]:
-        parts = PureWindowsPath(given.strip()).parts
-        return next((by_ending[parts[start:]] for start in range(len(parts)) if parts[start:] in by_ending), [])
+        def paint(frame: Frame) -> Painted:
+            size = self.painter.size_in(frame)
+            shapes = [self._shape(name, numbers, size) for name, numbers in lines]
+            labels, notes, _ = self.painter.paint(shapes, size, frame, path)
+            confidences = [_CONFIDENCE for _, numbers in lines if _has_confidence(numbers)]
+            is_in_doubt = bool(lines) and frame.is_rotated and not self._is_told_orientation
+            return Painted(labels, [*notes, *confidences, *[_ROTATED] * is_in_doubt])
 
-    splits: dict[Path, str] = {}
-    for word, split in SPLIT_WORDS.items():
-        given = description.get(word) or []
-        for entry in map(str, given if isinstance(given, list) else [given]):
-            lists = [path for path in export.ending_in(".txt") if path.name == PureWindowsPath(entry).name]
-            if lists:
-                members = [photo for line in read_text(lists[0]).splitlines() for photo in photos_at(line)]
-            else:  # `../valid/images` must not claim `test/images` by its ending
-                members = [photo for photo in photos_at(entry) if not export.place(photo).split]
-            for photo in members:
-                splits.setdefault(photo, split)  # `val` often repeats `train`, and must not be scored on it
-    return splits
+        return paint
 
+    def _lines(self, path: Path) -> Iterator[tuple[str, list[float]]]:
+        for number, line in enumerate(read_text(path).splitlines(), start=1):
+            if not line.strip():
+                continue
+            try:
+                id_, *numbers = map(float, line.split())
+            except ValueError as error:
+                raise ZegotError(f"{path}, line {number}, is not all numbers: {error}. Export it again.") from error
+            if not id_.is_integer() or int(id_) not in self.names:
+                raise ZegotError(f"{path}, line {number}: its class {id_:g} is not in {self._file.path.name}. Add it.")
+            yield self.names[int(id_)], numbers
 
-def _paint(
-    photo: Path, bands: Sequence[int], labels: dict[Any, int], classes: ShapeClasses, file: ClassFile, path: Path
-) -> Labels:
-    width, height = read_photo(photo, bands).size
-    painted = classes.blank(height, width, photo)
-    for number, line in enumerate([] if path == file.path else read_text(path).splitlines(), start=1):
-        if not line.strip():
-            continue
-        try:
-            id_, points = _polygon(line)
-            if id_ not in labels:
-                raise ValueError(f"its class {id_:g} is not in {file.path.name}")
-            painted[polygons_region([points * (width, height)], height, width)] = labels[id_]
-        except ValueError as error:
-            raise ZegotError(f"{path}, line {number}, is no outline: {error}. Export it for segmentation.") from error
-    return painted
+    def _shape(self, name: str, numbers: list[float], size: Size) -> Shape:
+        points = np.reshape(numbers[: len(numbers) // 2 * 2], (-1, 2))
+        is_whole = len(numbers) % 2 == 0 or _has_confidence(numbers)
+        is_inside = (np.abs(points - 0.5) <= 0.5 + _OVERSHOOT).all()
+        if points.size == _BOX_NUMBERS and is_whole and is_inside:
+            centre, extent = points
+            return Shape(name, None, np.array([centre - extent / 2, centre + extent / 2]) * size[::-1])
+
+        def outline() -> Region:
+            if not is_inside:
+                raise ValueError("its coordinates are not between 0 and 1")
+            if len(points) < 3 or not is_whole:
+                raise ValueError(f"it has {len(numbers)} coordinates")
+            return self._fill(points, size)
+
+        return Shape(name, outline, points * size[::-1] if is_inside else None)
 
 
-def _polygon(line: str) -> tuple[float, np.ndarray]:
-    id_, *coordinates = map(float, line.split())
-    if len(coordinates) == 4:
-        raise ValueError("it is a box")
-    if len(coordinates) < 6 or len(coordinates) % 2:
-        raise ValueError(f"it has {len(coordinates)} coordinates")
-    points = np.reshape(coordinates, (-1, 2))
-    if not (np.abs(points - 0.5) <= 0.5 + _OVERSHOOT).all():
-        raise ValueError("its coordinates are not between 0 and 1")
-    return id_, points
+def _has_confidence(numbers: list[float]) -> bool:
+    return len(numbers) > _BOX_NUMBERS and len(numbers) % 2 == 1 and 0 <= numbers[-1] <= 1
+
+
+def _by_cocos_rule(shares: Points, size: Size) -> Region:
+    return coco_region([shares * size[::-1]], size)
