@@ -50,6 +50,8 @@ def dog_under_cat():
     return {"a.jpg": PHOTO, "val.json": content | {"annotations": content["annotations"][::-1]}}
 
 
+COWS = {"cow-1": [1, 1], "cow-2": [1, 2], "cow_3": [2, 1], "cow": [2, 2]}
+HERD = labelme(*[(name, "rectangle", [point, point], {}) for name, point in COWS.items()])
 CAT_ALONE = np.pad(np.ones((4, 6), int), ((1, 1), (1, 3)))
 
 
@@ -63,10 +65,10 @@ CAT_ALONE = np.pad(np.ones((4, 6), int), ((1, 1), (1, 3)))
         (masks(indexed(MASK, COLOURS), classes="ground #111213\ncrack #212223"), {}, [MASK]),
         (masks(MASK, MASK * 0, classes="ground #ff0000\ncrack #000000"), {}, [MASK]),
         (dog_under_cat(), {"shape_order": "file"}, [CAT_ALONE + SQUARE]),
-        ({"val/a.jpg": PHOTO, "val/a.json": squares("cow-1", "cow-2", "cow_3", "cow")}, {}, [SQUARE]),
+        ({"val/a.jpg": PHOTO, "val/a.json": HERD}, {}, [SQUARE]),
         ({"val/a.jpg": PHOTO, "val/a.json": squares("cow-1"), "labels.txt": "cow\ndog"}, {}, [SQUARE]),
         ({"val/a.jpg": PHOTO, "val/a.json": squares("cat"), "val.json": coco()}, {}, [PAINTED, SQUARE]),
-        (masks(MASK, classes="[x] 1\n[x] 2"), {}, [MASK * 0]),
+        (masks(MASK, classes="[x], y 1\n[x], y 2"), {}, [MASK * 0]),
         (
             {"images/val/a.jpg": PHOTO, "labels/val/a.txt": yolo_line(0, [1, 1, 2, 1, 2, 2, 1, 2]), "classes.txt": "a"},
             {"reader_revision": 2},

@@ -196,7 +196,7 @@ def test_a_run_of_0_2_keeps_its_coco_labels_and_classes(tmp_path):
     put_all(tmp_path, {"a.jpg": PHOTO, "b.jpg": PHOTO, "train.json": content, "val.json": late, "test.json": ""})
     labels, warnings = read(tmp_path, **AS_IN_0_2)
     np.testing.assert_equal(labels, {"train": {"a": with_void(slice(0), slice(0))}})
-    assert warnings.count("as in release 0.2.0") == 5
+    assert warnings.count("as in release 0.2.0") == 4
 
 
 def test_a_run_of_0_2_keeps_its_splits(tmp_path):

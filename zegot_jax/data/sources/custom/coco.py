@@ -105,8 +105,6 @@ def read(export: Export) -> Listing:
                 read_labels = functools.partial(_drawing, file, image, painter, export)
                 sample = Sample(id_, photo, file.path, read_labels, is_empty=not file.annotations[image])
                 splits[paths[file.path] or photo_split].append(sample)
-    if not splits and export.problems:
-        raise ZegotError(f"No photo that {files[0].path} lists is there. {export.problems[0]}")
     return Listing(
         splits, _FORM, orientation=Orientation("auto"), check_totals=painter.check_all, classes=painter.classes
     )

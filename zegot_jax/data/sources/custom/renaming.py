@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import fnmatch
-import glob
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,6 +16,7 @@ from zegot_jax.data.sources.listing import Listing, Sample
 from zegot_jax.errors import ZegotError, did_you_mean
 
 _NUMBERED = re.compile(r"(?P<stem>.*[^\W\d_])(?P<gap>[ _#.-]*)(?P<number>\d+)")
+_MEANS_MORE_IN_A_FLAG = r'[][()*,="$]'
 
 
 class Renaming:
@@ -75,12 +75,17 @@ class Renaming:
         ]
         if not numbered:
             return []
-        rules = dict.fromkeys(f"{glob.escape(m['stem'] + m['gap'])}[0-9]*={m['stem']}" for m in numbered)
+        rules = dict.fromkeys(_merging_rule(match["stem"], match["gap"]) for match in numbered)
         return [
             f"{len(numbered):,} class name(s) end in a number, such as {numbered[0][0]!r}, and each is a class of its "
             f'own. If the numbers count objects, merge them with --config.data.rename="'
             f'{", ".join([*self._given, *rules])}". If not, give them names that CLIP can read, with the same key.'
         ]
+
+
+def _merging_rule(stem: str, gap: str) -> str:
+    pattern = re.sub(_MEANS_MORE_IN_A_FLAG, "?", stem)
+    return f"{pattern}{gap}[0-9]*={re.sub(_MEANS_MORE_IN_A_FLAG, '', stem)}"
 
 
 def _fits(name: str, pattern: str) -> bool:

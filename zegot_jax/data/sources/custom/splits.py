@@ -9,7 +9,7 @@ from pathlib import Path, PureWindowsPath
 from zegot_jax.data.lists import read_list, read_text
 from zegot_jax.data.sources.custom.export import NO_SPLIT, SPLIT_WORDS, Export
 from zegot_jax.data.sources.listing import Sample
-from zegot_jax.errors import ZegotError
+from zegot_jax.errors import ZegotError, bullet_list
 
 Splits = Mapping[str, Sequence[Sample]]
 _ROBOFLOW_COPY = re.compile(r"\.rf\.[0-9a-f]+$")
@@ -24,7 +24,8 @@ def with_val_split(found: Splits, export: Export) -> Splits:
         else:
             splits = {"train": loose} | splits
     if not splits:
-        raise ZegotError(f"{export.root} has labels, but no photo that belongs to them. Export the photos as well.")
+        causes = bullet_list(export.problems, 10) or " Export the photos as well."
+        raise ZegotError(f"{export.root} has labels, but no photo that belongs to them.{causes}")
     if "train" in splits and "val" not in splits:
         rest, val = _seeded_split(splits["train"], export.settings.val_share)
         if val:
