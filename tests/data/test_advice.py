@@ -9,6 +9,7 @@ from PIL import Image
 from tests import helpers
 from tests.data.exports import CAT, MASK, PAINTED, PHOTO, coco, found, labelme, listing_of, put_all, read, yolo_line
 from zegot_jax import ZegotError
+from zegot_jax.figures import data_sheet
 
 SIGNED = MASK.astype(int)
 SQUARE = np.pad(np.ones((2, 2), int), ((1, 3), (1, 7)))
@@ -126,7 +127,9 @@ def test_photos_with_no_shape_are_kept_dropped_or_unlabelled(tmp_path, form):
 
 @pytest.mark.parametrize("form", ["masks", "no JSON"])
 def test_photos_with_no_label_file_can_be_unlabelled(tmp_path, form):
-    labels = found(put_all(tmp_path, half_labelled(form)), empty_photos="unlabelled")
+    flags = advised(message_of(put_all(tmp_path, half_labelled(form))))
+    assert flags == ([] if form == "masks" else [{"empty_photos": "unlabelled"}])
+    labels = found(tmp_path, empty_photos="unlabelled")
     assert {split: list(ids) for split, ids in labels.items()} == {"train": ["a"], "val": ["a"], "unlabelled": ["b"]}
     assert (labels["unlabelled"]["b"] == -1).all()
 
@@ -148,6 +151,19 @@ def test_renaming(tmp_path, files, rules, names, table):
     np.testing.assert_array_equal(found(tmp_path, rename=rules)["val"]["a"], np.array(table)[PAINTED])
 
 
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"data.yaml": "label_mapping: {1: 0, 0: 1}\rnames: [ground, crack]"},
+        {"classes.csv": "name,id,trainId\nground,0,1\ncrack,1,0"},
+    ],
+)
+def test_mask_values_settle_a_file_with_two_numberings(tmp_path, files):
+    put_all(tmp_path, files | {"images/val/a.png": PHOTO, "masks/val/a.png": MASK})
+    assert "data.mask_values" in message_of(tmp_path)
+    np.testing.assert_array_equal(found(tmp_path, mask_values=(1, 0))["val"]["a"], 1 - MASK)
+
+
 def test_a_number_that_belongs_to_its_name_gets_no_advice(tmp_path):
     assert "number" not in message_of(put_all(tmp_path, masks(MASK, classes="co2\ncovid-19")))
 
@@ -159,7 +175,9 @@ def test_roboflows_copies_of_one_upload_in_both_splits(tmp_path):
     assert "1 val photo(s) were made from an upload of the same name" in message_of(put_all(tmp_path, files))
 
 
-def test_the_command_stores_unlabelled_photos_and_repeats_what_it_found(tmp_path, zegot, caplog):
+def test_the_command_stores_unlabelled_photos_and_repeats_what_it_found(tmp_path, zegot, caplog, monkeypatch):
+    titles = []
+    monkeypatch.setattr(data_sheet, "_draw_mask", lambda axis, tile, classes: titles.append(tile.title))
     root = put_all(tmp_path / "data", half_labelled("yolo") | {"labels/val/a.txt": yolo_line(0, CAT) + " 0.5"})
     flags = helpers.flags({"data.root": root, "data.empty_photos": "unlabelled"})
     status, output = zegot("prepare-data", "--config", "custom", *flags)
@@ -167,3 +185,4 @@ def test_the_command_stores_unlabelled_photos_and_repeats_what_it_found(tmp_path
     assert "unlabelled: 1 photos" in output
     assert re.search(r"(?m)^cat +35 +35$", output)
     assert "taken for a model's confidence" in output + caplog.text
+    assert titles == ["val: a", "train: a"]

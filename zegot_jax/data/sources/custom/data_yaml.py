@@ -18,7 +18,7 @@ _USUAL_STEMS = ("data", "dataset")
 
 def find_data_yaml(export: Export) -> "DataYaml | None":
     paths = sorted(export.ending_in(".yaml", ".yml"), key=lambda path: (len(path.parts), path.stem not in _USUAL_STEMS))
-    with_names = [path for path in paths if re.search(r"(?m)^names\s*:", read_marks(path))]
+    with_names = [path for path in paths if re.search(r"(^|[\r\n])names\s*:", read_marks(path))]
     found = with_names or [path for path in paths if path.stem in _USUAL_STEMS]
     return DataYaml(found[0], bool(with_names), export) if found else None
 

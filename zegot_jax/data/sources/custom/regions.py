@@ -24,6 +24,12 @@ def checked_points(coordinates: Any, size: Size) -> Points:
     return numbers.reshape(-1, 2)
 
 
+def window_of(region: Region) -> tuple[slice, ...]:
+    """Most shapes are small, and indexing the whole photo for each would take most of the time."""
+    spans = (np.flatnonzero(region.any(axis)) for axis in (1, 0))
+    return tuple(slice(span[0], span[-1] + 1) if len(span) else slice(0) for span in spans)
+
+
 def coco_region(polygons: Sequence[Any], size: Size, stretch: tuple[float, float] = (1, 1)) -> Region:
     """The union, with outlines that run between pixels."""
     outlines = [(checked_points(polygon, size) * stretch).ravel().tolist() for polygon in polygons]

@@ -11,7 +11,7 @@ from zegot_jax.data.class_files import IGNORE
 from zegot_jax.data.classes import VOID, readable, require_printable
 from zegot_jax.data.image_files import require_size
 from zegot_jax.data.sources.custom.export import Export
-from zegot_jax.data.sources.custom.regions import Region, box_region
+from zegot_jax.data.sources.custom.regions import Region, box_region, window_of
 from zegot_jax.data.sources.listing import Frame, Note, Painted, Size
 from zegot_jax.errors import ZegotError
 
@@ -88,10 +88,11 @@ class ShapePainter:
         notes, outlined = [], {}
         for number, shape in enumerate(shapes, start=1):
             region, box_note = self._region(shape, size, origin)
-            under = owners[region]
+            window = window_of(region)
+            under = owners[window][region[window]]
             labels[number] = VOID if box_note else self.label_of(shape.name)
             ranks[number] = len(under) * self._by_area + 0.5 * bool(box_note)  # an outline says more than a box
-            owners[region] = np.where(ranks[under] >= ranks[number], number, under)
+            owners[window][region[window]] = np.where(ranks[under] >= ranks[number], number, under)
             if box_note or not len(under):
                 notes.append(self._about(shape, box_note or _TOO_THIN))
             elif shape.outline:
