@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 def get_config() -> ConfigDict:
     config = ConfigDict()
     config.name = ""  # names the default run folder; the config file's name if empty
+    config.origin = ConfigDict({"bundled": "", "file": ""})  # what it starts from and is in; load_config sets both
     config.seed = 0
     config.total_steps = 20_000  # 0 scores the untrained model
     config.batch_size = 16  # over all devices and hosts
@@ -18,7 +19,7 @@ def get_config() -> ConfigDict:
     config.keep_checkpoints = 3
     config.eval_every = 0  # 0 evaluates only at the end
     config.baseline_photos = 400  # validation photos on which the untrained model is scored too; 0 for none
-    config.init_from = ""  # a run or an export whose trained weights this run starts from
+    config.init_from = ""  # a run, an export or hf://owner/name, whose trained weights this run starts from
     config.profile_steps = 0  # trace this many steps into <workdir>/profile
 
     config.clip = clip = ConfigDict()
@@ -30,7 +31,11 @@ def get_config() -> ConfigDict:
     data.name = ""  # a source in zegot_jax/data/sources, such as "voc", "context", "coco_stuff" or "custom"
     data.root = ""
     data.tfds_dir = ""  # for prepared data; $TFDS_DATA_DIR or ~/tensorflow_datasets if empty
-    data.unseen = ()  # class names
+    data.unseen = ()  # class names, each with further wordings if wanted, as in tv|monitor; custom: also new ones
+    # The unseen classes that training must find without outlines: the "unlisted" ones; for "auto" also those that
+    # custom data lists and never draws; or "all", which takes their outlines away.
+    data.undrawn = "unlisted"
+    data.extra_photos = ""  # a folder of further training photos, with no labels
     data.eval_split = "val"
     data.crop_size = 512  # a multiple of CLIP's patch size
     data.photo_scale = 0.0  # windows slide over a photo at this scale, 1 being its own; 0 fits its short side to one
@@ -59,7 +64,8 @@ def get_config() -> ConfigDict:
     model.context_length = 8
     model.templates = ()  # sentences with {} for the class name; built-in ones if empty
     model.alignment = "identity"  # Q starts as [0; I] ("identity"), "random" or "small" (OTSeg's); or "none"
-    model.readout = "plain"  # of the tower's last block; or "maskclip", "clearclip", "sclip", "naclip", "scclip"
+    # Of the tower's last block; or "maskclip", "clearclip", "sclip", "naclip", "scclip", or "auto" for the CLIP's best.
+    model.readout = "plain"
     model.all_layer_scores = True  # False gives MPOT and the decoder the last layer only
     model.matching = "sinkhorn"  # or "none", "bipartite", "attention"
     model.logit_scale = 1.0  # multiplies the MPOT branch; 0 takes CLIP's own scale, divided by N
@@ -82,10 +88,11 @@ def get_config() -> ConfigDict:
     training.setting = "transductive"  # or "inductive", "supervised"
     training.self_training = True
     training.seen_only_until = 0.2  # as a share of total_steps
+    training.search_until = 0.4  # takes its place if there are undrawn classes or photos with no labels
     training.teacher = "frozen"  # pseudo-labels come from the weights at seen_only_until, or always the "live" ones
     training.frozen_until = 0.5
     training.pseudo_labels = "mpot"  # from the MPOT branch, or from the "mixed" prediction of a live teacher
-    training.seen_penalty = 0.1  # inductive: taken off the seen classes' sigmoid scores at test time
+    training.seen_penalty = 0.1  # inductive: off the seen classes' sigmoids at test time, or a like margin if centred
 
     config.loss = loss = ConfigDict()
     loss.cross_entropy = 1.0

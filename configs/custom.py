@@ -11,9 +11,12 @@ from zegot_jax import load_config
 def get_config(variant: str = "") -> ConfigDict:
     config = load_config(f"recipe:{variant}")
     config.data.name = "custom"
-    config.data.shape_order = "file" if variant == "literal" else "auto"
+    config.data.shape_order = "auto"
     config.data.reader_revision = 3
     config.total_steps = 5000
     config.optimizer.warmup_steps = 250
     config.training.teacher = "live"
+    if variant != "literal":
+        config.model.readout = "auto"
+        config.model.decoder = "shared"
     return config

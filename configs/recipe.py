@@ -10,6 +10,7 @@ from zegot_jax import ZegotError, load_config
 
 def get_config(variant: str = "") -> ConfigDict:
     config = load_config("base")
+    config.data.undrawn = "auto"
     if variant == "literal":
         return config
     if variant:

@@ -77,6 +77,8 @@ def settings(tmp_path_factory, clip_folder):
         "batch_size": 4,
         "log_every": 1,
         "checkpoint_every": 3,
+        "model.readout": "plain",
+        "model.decoder": "fpn",
         "model.decoder_width": 8,
         "mpot.layers": 2,
         "training.teacher": "frozen",

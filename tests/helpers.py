@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 from PIL import Image
 from transformers import CLIPConfig
 from transformers.models.clip.modeling_flax_clip import FlaxCLIPModule
@@ -99,10 +100,14 @@ def finish(process, status=0):
     return output
 
 
+def first_moment(state):
+    return optax.tree.get(state.opt_state, "mu")["zegot"]
+
+
 def slope_along_gradient(state, params, part, loss):
     """The norm of one part's gradient, from AdamW's first moment after step 0, and by differences of `loss`."""
     direction = jax.tree.map_with_path(
-        lambda path, mu: mu.astype(float) / 0.1 * (part in jax.tree_util.keystr(path)), state.moments["mu"]
+        lambda path, mu: mu.astype(float) / 0.1 * (part in jax.tree_util.keystr(path)), first_moment(state)
     )
     norm = np.sqrt(sum((leaf**2).sum() for leaf in jax.tree.leaves(direction)))
     ahead, behind = (loss(jax.tree.map(lambda p, d, h=h: p + h * d / norm, params, direction)) for h in (1e-6, -1e-6))

@@ -25,7 +25,7 @@ def test_the_pytorch_peer_has_our_logits_loss_and_gradients(clip_folder):
     loss = peer.loss(pixels, labels)
     loss.backward()
 
-    state, frozen = devices.replicate((stored._replace(params=params), trainer.frozen(stored, 2)))
+    state, frozen = devices.replicate((stored._replace(params=params), trainer.frozen(2)))
     gradients, _, metrics = devices.unreplicate(
         jax.pmap(trainer.gradients, devices.AXIS)(state, frozen, *devices.split(batch))
     )

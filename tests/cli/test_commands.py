@@ -182,7 +182,9 @@ def test_ablate_shares_runs_resumes_and_tabulates(zegot, settings, run, tmp_path
     command = ["ablate", "--config", "custom", *helpers.flags(settings), "--variants", tmp_path / "list.json"]
     command += ["--seeds", 0, 1, "--workdir", tmp_path]
     trained, real = [], ablation.train
-    monkeypatch.setattr(ablation, "train", lambda config, folder, **_: (trained.append(folder), real(config, folder)))
+    monkeypatch.setattr(
+        ablation, "train", lambda config, folder, *_, **__: (trained.append(folder), real(config, folder))
+    )
     (status, output), (_, again) = zegot(*command), zegot(*command)
     assert status == 0
     assert trained == [tmp_path / "base" / "seed_1"]

@@ -21,7 +21,6 @@ from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.predictor import Predictor
 from zegot_jax.inference.published import published_score
 from zegot_jax.inference.windows import Scan
-from zegot_jax.inference.wordings import wordings_of
 from zegot_jax.model.zegot import ZegOT
 
 VOC, VOC21 = (voc.class_list(DataSettings(name)) for name in ("voc", "voc21"))
@@ -67,14 +66,14 @@ def test_cityscapes_is_larger_and_a_long_side_is_bounded():
 
 
 def test_each_data_set_gets_its_wordings():
-    of_voc = dict(zip(VOC21.names, wordings_of(stock.classes_of_data("voc21", VOC21)), strict=True))
+    of_voc = dict(zip(VOC21.names, stock.classes_of_data("voc21", VOC21).all_wordings, strict=True))
     assert {"sky", "wall"} < set(of_voc["background"])
     assert ("television" in of_voc["tvmonitor"], of_voc["pottedplant"]) == (True, ("potted plant",))
-    assert wordings_of(stock.classes_of_data("context", context.class_list(DataSettings("context"))))[0] == (
+    assert stock.classes_of_data("context", context.class_list(DataSettings("context"))).all_wordings[0] == (
         "background",
     )
     own = ClassList.of(["tv|monitor;", "building, edifice"], texts={"building, edifice": "building"})
-    assert wordings_of(stock.classes_of_data("custom", own)) == (("tv", "monitor"), ("building",))
+    assert stock.classes_of_data("custom", own).all_wordings == (("tv", "monitor"), ("building",))
 
 
 @pytest.mark.slow

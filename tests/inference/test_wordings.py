@@ -4,26 +4,26 @@ from zegot_jax import ZegotError
 from zegot_jax.data.class_files import read_class_names
 from zegot_jax.data.classes import ClassList
 from zegot_jax.inference.background import with_ready_background
-from zegot_jax.inference.wordings import IN_A_FILE, parse_classes, wordings_of
+from zegot_jax.inference.wordings import IN_A_FILE, parse_classes
 
 
 def test_a_name_splits_at_bars_and_a_line_of_a_file_also_at_commas_and_semicolons():
     names = ["TV | Big_Screen|tv", "a, b;c", ["x|y", "z"], "crane (bird, tall)"]
     in_python, in_a_file = parse_classes(names), parse_classes(names, IN_A_FILE)
     assert in_python.names == in_a_file.names == ("TV | Big_Screen|tv", "a, b;c", "x|y|z", "crane (bird, tall)")
-    assert wordings_of(in_python) == (("tv", "big screen"), ("a, b;c",), ("x|y", "z"), ("crane (bird, tall)",))
-    assert wordings_of(in_a_file) == (("tv", "big screen"), ("a", "b", "c"), ("x|y", "z"), ("crane (bird, tall)",))
+    assert in_python.all_wordings == (("tv", "big screen"), ("a, b;c",), ("x|y", "z"), ("crane (bird, tall)",))
+    assert in_a_file.all_wordings == (("tv", "big screen"), ("a", "b", "c"), ("x|y", "z"), ("crane (bird, tall)",))
 
 
 def test_a_runs_own_names_stay_whole():
     classes = parse_classes(["A|b", "c, d", "e, f"], IN_A_FILE, known=ClassList.of(["a|b", "c, d"]))
-    assert wordings_of(classes) == (("a|b",), ("c, d",), ("e", "f"))
+    assert classes.all_wordings == (("a|b",), ("c, d",), ("e", "f"))
 
 
 @pytest.mark.parametrize("step", [1, -1])
 def test_a_shared_wording_goes_where_it_comes_earliest(step, caplog):
     classes = parse_classes(["blind|screen", "screen|panel", "tv|telly", "tv"][::step])
-    assert wordings_of(classes)[::step] == (("blind",), ("screen", "panel"), ("telly",), ("tv",))
+    assert classes.all_wordings[::step] == (("blind",), ("screen", "panel"), ("telly",), ("tv",))
     assert "'screen' for 'screen|panel'" in caplog.text
 
 
@@ -47,15 +47,15 @@ def test_bad_wordings_are_named(names, message):
 def test_ade20ks_own_file_is_a_class_file(samples):
     classes = parse_classes(read_class_names(samples / "exports" / "ade20k" / "objectInfo150.txt"), IN_A_FILE)
     assert len(classes) == 150
-    assert (classes.names[1], wordings_of(classes)[1]) == ("building, edifice", ("building", "edifice"))
-    assert wordings_of(classes)[45] == ("counter",)
+    assert (classes.names[1], classes.all_wordings[1]) == ("building, edifice", ("building", "edifice"))
+    assert classes.all_wordings[45] == ("counter",)
 
 
 def test_the_background_gives_up_what_another_class_names():
     def background(*names):
         classes = with_ready_background(parse_classes(names))
         assert classes.names == names
-        return set(wordings_of(classes)[-1])
+        return set(classes.all_wordings[-1])
 
     full = background("cat", "_Background_")
     assert {"sky", "wall", "grass", "floor"} < full

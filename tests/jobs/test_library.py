@@ -17,7 +17,7 @@ from zegot_jax import Segmenter, ZegotError, progress
 from zegot_jax.runs.checkpoints import Checkpoints
 from zegot_jax.runs.config import overridden
 from zegot_jax.runs.logs import read_metrics
-from zegot_jax.training import gain, loop, monitor
+from zegot_jax.training import assessment, launch, monitor
 
 
 def stored(workdir):
@@ -77,13 +77,13 @@ def test_the_gain_compares_with_an_untrained_run_on_the_same_photos(run, config,
 
 @pytest.mark.parametrize(("after", "warns"), [(39.9, True), (40.0, False), (None, False)])
 def test_harm_to_the_unseen_classes_is_warned_of(run, caplog, after, warns):
-    gain.compare(stored(run) | {"miou_unseen": 40.0}, stored(run) | {"miou_unseen": after})
+    assessment.compare({"untrained": stored(run) | {"miou_unseen": 40.0}}, stored(run) | {"miou_unseen": after})
     assert ("made the unseen classes worse" in caplog.text) == warns
 
 
 @pytest.mark.slow
 def test_waiting_for_data_is_logged_and_warned_of(config, tmp_path, monkeypatch, caplog):
-    clock, batches = [0.0], loop.training_batches
+    clock, batches = [0.0], launch.training_batches
 
     def slow_batches(*arguments, **options):
         for batch in batches(*arguments, **options):
@@ -96,7 +96,7 @@ def test_waiting_for_data_is_logged_and_warned_of(config, tmp_path, monkeypatch,
 
     monkeypatch.setattr(monitor, "time", types.SimpleNamespace(perf_counter=tick))
     monkeypatch.setattr(monitor, "_SETTLING_STEPS", 2)
-    monkeypatch.setattr(loop, "training_batches", slow_batches)
+    monkeypatch.setattr(launch, "training_batches", slow_batches)
     zegot_jax.train(overridden(config, {"checkpoint_every": 100}), tmp_path)
     shares = [line["data_wait"] for line in read_metrics(tmp_path) if "loss" in line]
     np.testing.assert_allclose(shares[1:-1], 3.25 / 3.75)  # three readings of the clock a step

@@ -111,7 +111,7 @@ def test_both_phases_losses_and_the_gradient_equal_numpy_and_clip_keeps_every_bi
     for part in ("visual", "decoder"):
         found, differences = helpers.slope_along_gradient(state, params, part, lambda p: expected_loss(clip, p, False))
         assert differences == pytest.approx(found, rel=1e-3)
-    assert all((array != 0).any() for array in to_arrays(state.moments["mu"]).values())
+    assert all((array != 0).any() for array in to_arrays(helpers.first_moment(state)).values())
     np.testing.assert_equal(to_arrays(stepper.frozen.clip), to_arrays(original))
 
 
@@ -165,7 +165,7 @@ def test_the_parts_combine_with_zegots(otseg, clip, changes):
     step = Stepper(overridden(otseg, changes), clip, 1)
     state, metrics = step(step.start, 6)
     assert np.isfinite([metrics["loss"], metrics["gradient_norm"]]).all()
-    assert [name for name, moment in to_arrays(state.moments["mu"]).items() if not moment.any()] == []
+    assert [name for name, moment in to_arrays(helpers.first_moment(state)).items() if not moment.any()] == []
 
 
 def test_without_visual_prompts_no_gradient_enters_the_tower(stepper, clip):

@@ -7,43 +7,79 @@ import pytest
 
 from tests.helpers import ROOT, configured
 from zegot_jax import ZegotError, load_config
-from zegot_jax.runs.config import flatten
-from zegot_jax.runs.defaults import first_defaults, outdated_values, present_defaults
+from zegot_jax.data.classes import ClassList
+from zegot_jax.runs.config import differences, flatten, overridden
 from zegot_jax.runs.record import RunRecord
+from zegot_jax.runs.resuming import outdated_values, own_settings
 
 DEMO = ROOT / "tests" / "fixtures" / "v1_demo"
 RECIPE = {"model.logit_scale", "model.centred", "optimizer.text_rate_factor", "optimizer.text_pull"}
+CUSTOM = {"data.shape_order", "data.reader_revision"}
+START = {"model.decoder"}  # and the read-out, which "auto" takes from the run
+
+
+def stored_by_an_earlier_release(config, folder, began_with=None):
+    """In format 2 with the defaults that it `began_with`, or else in format 1. Neither had the later keys."""
+    later = {"origin", "undrawn", "shape_order", "reader_revision"}
+    stored = {key: value for key, value in config.to_dict().items() if key not in later}
+    stored["data"] = {key: value for key, value in stored["data"].items() if key not in later}
+    stored |= {"format_version": 1, "classes": vars(ClassList.of("ab")), "clip_fingerprint": ""}
+    if began_with:
+        stored |= {"format_version": 2, "defaults": {k: v for k, v in flatten(began_with).items() if "origin" not in k}}
+    (folder / "config.json").write_text(json.dumps(stored))
+    return RunRecord.read(folder)
+
+
+def kept(stored, config, given=()):
+    return set(outdated_values(stored, config, own_settings(config, given)))
 
 
 def test_literal_is_what_the_first_release_stored():
-    stored = flatten(RunRecord.read(DEMO / "run").config)
-    differing = {key for key, value in flatten(load_config("demo:literal")).items() if stored[key] != value}
-    assert differing == {"name", "checkpoint_every", "data.workers"}  # none of which changes a result
+    differing = set(differences(RunRecord.read(DEMO / "run").config, load_config("demo:literal")))
+    # None of these changes the demo's result.
+    assert differing == {"name", "origin.bundled", "checkpoint_every", "data.workers", "data.undrawn"}
 
 
 @pytest.mark.parametrize("name", ["voc", "context", "coco_stuff", "custom"])
-def test_only_changed_defaults_are_kept(name):
-    old, new = configured(f"{name}:literal", {"seed": 3}), configured(name, {"seed": 4})
-    assert set(outdated_values(old, first_defaults(old), new, ())) == RECIPE
-    assert set(outdated_values(old, first_defaults(old), new, ["model.centred"])) == RECIPE - {"model.centred"}
-    assert outdated_values(old, present_defaults(old), new, ()) == {}  # it chose `literal` itself
+def test_only_changed_defaults_are_kept(name, tmp_path):
+    old, new = configured(f"{name}:literal", {"seed": 3, "name": name}), configured(name, {"seed": 4})
+    since_the_second = {"data.undrawn", *(CUSTOM if name == "custom" else ())}
+    since_the_first = since_the_second | RECIPE | (START if name == "custom" else set())
+    first = stored_by_an_earlier_release(old, tmp_path)
+    assert kept(first, new) == since_the_first
+    assert kept(first, new, ["model.centred"]) == since_the_first - {"model.centred"}
+    assert kept(stored_by_an_earlier_release(old, tmp_path, new), new) == since_the_second  # it chose these itself
 
 
 @pytest.mark.parametrize("name", ["voc_otseg", "otseg:custom"])
-def test_an_otseg_run_keeps_the_schedule_that_it_began_with(name):
-    earlier = {"optimizer.decay_before_restart": True}
-    old, new = configured(name, earlier), load_config(name)
-    assert outdated_values(old, present_defaults(old) | earlier, new, ()) == earlier
+def test_an_otseg_run_keeps_the_schedule_that_it_began_with(name, tmp_path):
+    old = configured(name, {"optimizer.decay_before_restart": True})
+    assert "optimizer.decay_before_restart" in kept(stored_by_an_earlier_release(old, tmp_path, old), load_config(name))
 
 
-@pytest.mark.parametrize("name", ["custom", "voc_otseg", "otseg:custom", "otseg_recipe:custom"])
-def test_a_run_records_the_defaults_of_its_own_config(name):
-    assert present_defaults(configured(name, {"seed": 3})) == flatten(load_config(name))
+def test_another_configs_values_are_not_taken_for_changed_defaults(tmp_path):
+    demo = stored_by_an_earlier_release(load_config("demo"), tmp_path, load_config("demo"))
+    assert kept(demo, load_config("demo")) == {"data.undrawn"}
+    assert kept(demo, load_config("demo_otseg")) == set()
+
+
+@pytest.mark.parametrize("name", ["custom", "voc:literal", "voc_otseg", "otseg:custom", "otseg_recipe:custom"])
+def test_a_config_knows_its_origin_whatever_it_is_called(name, tmp_path):
+    source = f"from zegot_jax import load_config\ndef get_config():\n c = load_config({name!r})\n c.seed = 3\n return c"
+    (tmp_path / "demo.py").write_text(source)
+    config = overridden(load_config(tmp_path / "demo.py"), {"batch_size": 2})
+    assert config.origin.to_dict() == {"bundled": name, "file": str(tmp_path / "demo.py")}
+    assert own_settings(config, ["log_every"]) == {"seed": 3, "batch_size": 2, "log_every": 50}
+
+
+def test_a_checkouts_copy_of_a_bundled_config_is_that_config(tmp_path):
+    copy = shutil.copy(ROOT / "configs" / "voc.py", tmp_path)
+    assert differences(load_config(f"{copy}:literal"), load_config("voc:literal")) == {}
 
 
 def test_otseg_with_the_recipe_differs_from_the_published_one_in_the_recipe_and_qs_start():
     published, guarded, zegot = (flatten(load_config(name)) for name in ("otseg:voc", "otseg_recipe:voc", "voc"))
-    differing = {key for key in published if published[key] != guarded[key]} - {"name"}
+    differing = {key for key in published if published[key] != guarded[key]} - {"name", "origin.bundled"}
     assert differing == RECIPE | {"model.alignment"}
     assert [guarded[key] for key in differing] == [zegot[key] for key in differing]
 

@@ -53,7 +53,7 @@ def test_the_default_recipe_does_no_harm_where_the_literal_one_does(clip, monkey
     changes |= {"model.prompts": "handwritten", "model.matching": "none"}
     trainer = Trainer.of(overridden(load_config(f"custom:{variant}"), changes), clip, CLASSES)
     initial, text = trainer.initial(), texts[:, None].repeat(4, 1)
-    frozen = devices.share(Frozen({}, text, trainer.text_anchor(initial)))
+    frozen = devices.share(Frozen({}, text))
     state, step = devices.replicate(initial), devices.parallel(trainer.step)
     hidden = np.where(CLASSES.is_unseen[labels], HIDDEN, labels)
     for _ in range(300):

@@ -30,7 +30,7 @@ class Stepper:
         self.trainer, self.count = Trainer.of(config, clip, CLASSES), count
         self.initial = self.trainer.initial()
         self.start = self.initial._replace(params=shaken(self.initial.params, 0))
-        self.frozen = self.trainer.frozen(self.initial, count)
+        self.frozen = self.trainer.frozen(count)
         self.step = devices.parallel(self.trainer.step)
 
     def __call__(self, state, index=None, labels=LABELS):

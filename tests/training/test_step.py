@@ -108,9 +108,9 @@ def test_more_devices_and_accumulation_equal_the_plain_step(one, config, clip, c
         (expected, expected_metrics), (found, metrics) = one(one.start, index), other(one.start, index)
         for name, value in expected_metrics.items():
             assert metrics[name] == pytest.approx(value, rel=1e-4, abs=2e-6), name
-        for name, gradient in to_arrays(expected.moments["mu"]).items():
+        for name, gradient in to_arrays(helpers.first_moment(expected)).items():
             np.testing.assert_allclose(
-                to_arrays(found.moments["mu"])[name], gradient, atol=2e-4 * np.abs(gradient).max()
+                to_arrays(helpers.first_moment(found))[name], gradient, atol=2e-4 * np.abs(gradient).max()
             )
 
 
@@ -122,8 +122,10 @@ def test_the_step_in_its_forms_for_an_accelerator_equals_the_step_on_a_cpu(one, 
     assert metrics.keys() == expected_metrics.keys()
     for name, value in expected_metrics.items():
         assert metrics[name] == pytest.approx(value, rel=1e-4, abs=2e-6), name
-    for name, gradient in to_arrays(expected.moments["mu"]).items():
-        np.testing.assert_allclose(to_arrays(found.moments["mu"])[name], gradient, atol=2e-4 * np.abs(gradient).max())
+    for name, gradient in to_arrays(helpers.first_moment(expected)).items():
+        np.testing.assert_allclose(
+            to_arrays(helpers.first_moment(found))[name], gradient, atol=2e-4 * np.abs(gradient).max()
+        )
 
 
 def test_a_batch_with_no_labelled_pixel_has_loss_zero_and_no_gradient(one):

@@ -26,6 +26,6 @@ def run(args: argparse.Namespace) -> None:
     from zegot_jax.studies.ablation import ablate
 
     workdir = args.workdir or Path("runs", f"{config.name}_ablation")
-    table = ablate(config, variants, args.seeds, workdir)
+    table = ablate(config, variants, args.seeds, workdir, args.overrides)
     if hosts.is_first():
         print(f"{table}\n\nTable: {workdir / 'ablation.md'}")

@@ -28,12 +28,16 @@ def run(args: argparse.Namespace) -> None:
     """Draw a run's prompt maps, prompt t-SNE, alignment by layer, curves and IoU by class."""
     from zegot_jax.data.photos import read_photo
     from zegot_jax.figures import analysis
+    from zegot_jax.runs.locations import is_on_hub, local_folder
     from zegot_jax.runs.logs import read_metrics
     from zegot_jax.runs.restore import load_run
     from zegot_jax.studies.inspection import inspect
 
-    loaded = load_run(args.workdir, options.run_changes(args))
-    classes, output = loaded.record.classes, args.output or args.workdir / "analysis"
+    if is_on_hub(args.workdir) and not args.output:
+        raise ZegotError(f"{args.workdir} has no folder here for the figures. Give --output DIR.")
+    workdir = local_folder(args.workdir)
+    loaded = load_run(workdir, options.run_changes(args))
+    classes, output = loaded.record.classes, args.output or workdir / "analysis"
     index = None if args.name is None else classes.find(args.name)
     if args.name is not None and index is None:
         raise ZegotError(f"The run has no class {args.name!r}.{did_you_mean(args.name, classes.names)}")
@@ -42,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
     if index is None:
         index = int(trained.logits.max((1, 2)).argmax())
 
-    name, lines, scores = classes.names[index], read_metrics(args.workdir), args.workdir / "eval.json"
+    name, lines, scores = classes.names[index], read_metrics(workdir), workdir / "eval.json"
     figures = {
         "prompt_maps": (True, lambda path: analysis.draw_prompt_maps(trained, index, name, path)),
         "alignment_by_layer": (True, lambda path: analysis.draw_alignment(trained, initial, index, name, path)),
@@ -58,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
             draw(output / f"{title}.png")
             print(output / f"{title}.png")
         else:
-            _log.warning("%s holds too little to draw %s.", args.workdir, title)
+            _log.warning("%s holds too little to draw %s.", workdir, title)
 
 
 def _first_photo(config: "ConfigDict", name: str | None) -> "Image.Image":

@@ -26,6 +26,8 @@ def run(args: argparse.Namespace) -> None:
     result = train_and_draw(config, workdir, args.overrides, catch_signals=True)
     if hosts.is_first():
         print(f"{format_result(result)}\n\nScores: {workdir / 'eval.json'}\nPicture: {workdir / 'samples.png'}")
+        if "found" in result:
+            print(f"What was found: {workdir / 'found.png'}")
 
 
 def add_mini_clip_arguments(parser: argparse.ArgumentParser) -> None:

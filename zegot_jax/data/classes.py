@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +12,11 @@ from jaxtyping import Bool, Int16
 from zegot_jax.errors import ZegotError, did_you_mean
 
 VOID = -1  # a pixel that is never labelled or scored
-HIDDEN = -2  # a pixel of some unseen class, as training sees it
+# In training, these stand for a pixel whose class is one of several. `possible_classes` says which.
+HIDDEN = -2  # inside the outline of some unseen class
+UNDRAWN = -3  # outside all outlines, where a class that nobody drew may lie
+UNLABELLED = -4  # in a photo with no labels
+BACKGROUND = "background"
 SETTINGS = ("transductive", "inductive", "supervised")
 MAX_CLASSES = 32767  # labels are int16
 
@@ -33,6 +37,8 @@ class ClassList:
     names: tuple[str, ...]
     texts: tuple[str, ...]
     unseen: tuple[str, ...] = ()
+    undrawn: tuple[str, ...] = ()  # the unseen classes of which training gets no outline
+    wordings: tuple[tuple[str, ...], ...] = ()  # of each class, led by its text; empty if each has that alone
 
     @classmethod
     def of(cls, names: Iterable[str], unseen: Iterable[str] = (), texts: Mapping[str, str] | None = None) -> Self:
@@ -50,15 +56,45 @@ class ClassList:
             first_seen.setdefault(readable(name), name)
         if repeats:
             raise ZegotError(f"Duplicate class name: {'; '.join(repeats)}. Remove one of each pair.")
-        everything = cls(names, tuple(readable((texts or {}).get(name, name)) for name in names))
-        hidden = everything._find_unseen(list(unseen))
-        if len(hidden) == len(names):
-            raise ZegotError("Every class is unseen, which leaves nothing to learn from. Shorten data.unseen.")
-        return dataclasses.replace(everything, unseen=tuple(names[index] for index in sorted(hidden)))
+        return cls(names, tuple(readable((texts or {}).get(name, name)) for name in names)).with_unseen(unseen)
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        return cls(tuple(stored["names"]), tuple(stored["texts"]), tuple(stored["unseen"]))
+        names, texts, unseen = (tuple(stored[key]) for key in ("names", "texts", "unseen"))
+        return cls(
+            names, texts, unseen, tuple(stored.get("undrawn", ())), tuple(map(tuple, stored.get("wordings", ())))
+        )
+
+    def with_unseen(self, entries: Iterable[str], may_add: bool = False) -> Self:
+        """An entry is a name, or several wordings as in `tv|monitor`. With `may_add`, an unlisted one is appended."""
+        names, wordings, unseen = list(self.names), list(self.all_wordings), set()
+        for entry in self._rejoined(list(entries)):
+            name, *further = [entry] if self.find(entry) is not None else map(str.strip, entry.split("|"))
+            for wording in (name, *further):
+                require_printable(wording, f"The entry {entry!r} of data.unseen")
+            known = self.find(name)
+            if known is None and not may_add:
+                raise ZegotError(
+                    f"The unseen class {name!r} is not in the class list. Check data.unseen.{self.suggestion(name)}"
+                )
+            place = len(names) if known is None else known
+            if known is None:
+                names.append(name)
+                wordings.append(())
+            wordings[place] = tuple(dict.fromkeys([*(wordings[place] or [readable(name)]), *map(readable, further)]))
+            unseen.add(place)
+            if taken := {other for own in wordings[:place] + wordings[place + 1 :] for other in own} & {
+                readable(wording) for wording in (further if known is not None else [name, *further])
+            }:
+                raise ZegotError(f"The wording {min(taken)!r} in data.unseen belongs to two classes. Remove one.")
+        if len(unseen) == len(names):
+            raise ZegotError("Every class is unseen, which leaves nothing to learn from. Shorten data.unseen.")
+        listed = dataclasses.replace(self, names=tuple(names), unseen=tuple(names[place] for place in sorted(unseen)))
+        return listed.with_wordings(wordings)
+
+    def with_wordings(self, wordings: Sequence[Sequence[str]]) -> Self:
+        several = tuple(map(tuple, wordings)) if any(len(own) > 1 for own in wordings) else ()
+        return dataclasses.replace(self, texts=tuple(own[0] for own in wordings), wordings=several)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -67,21 +103,19 @@ class ClassList:
         """The index of the class with this name or this text."""
         return self._indices.get(readable(name))
 
-    def _find_unseen(self, pieces: list[str]) -> set[int]:
+    def suggestion(self, name: str) -> str:
+        """A sentence that offers the class that `name` may be a slip for, or nothing."""
+        whole = [own for own in self.names if readable(name) in map(readable, own.split(","))]
+        return f" Did you mean {whole[0]!r}?" if whole else did_you_mean(name, self.names)
+
+    def _rejoined(self, pieces: list[str]) -> Iterator[str]:
         """A flag arrives split at every comma, so the longest run of pieces that makes a name is taken as one."""
-        by_pieces = {tuple(map(readable, name.split(","))): index for index, name in enumerate(self.names)}
-        found = set()
+        by_pieces = {tuple(map(readable, name.split(","))): name for name in self.names}
         while pieces:
             runs = [tuple(map(readable, pieces[:length])) for length in range(len(pieces), 1, -1)]
             run = next((run for run in runs if run in by_pieces), None)
-            index = by_pieces[run] if run else self.find(pieces[0])
-            if index is None:
-                whole = [name for name in self.names if readable(pieces[0]) in map(readable, name.split(","))]
-                hint = f" Did you mean {whole[0]!r}?" if whole else did_you_mean(pieces[0], self.names)
-                raise ZegotError(f"The unseen class {pieces[0]!r} is not in the class list. Check data.unseen.{hint}")
-            found.add(index)
+            yield by_pieces[run] if run else pieces[0]
             pieces = pieces[len(run) if run else 1 :]
-        return found
 
     @functools.cached_property
     def _indices(self) -> dict[str, int]:
@@ -91,10 +125,24 @@ class ClassList:
     def is_unseen(self) -> Bool[np.ndarray, " K"]:
         return np.array([name in self.unseen for name in self.names])
 
+    @property
+    def is_undrawn(self) -> Bool[np.ndarray, " K"]:
+        return np.array([name in self.undrawn for name in self.names])
+
+    @property
+    def all_wordings(self) -> tuple[tuple[str, ...], ...]:
+        return self.wordings or tuple((text,) for text in self.texts)
+
+    @property
+    def background(self) -> int | None:
+        """The index of the class that holds whatever was not drawn."""
+        return next((index for name in (BACKGROUND, "bg") if (index := self.find(name)) is not None), None)
+
     def take(self, indices: Sequence[int]) -> "ClassList":
         names = tuple(self.names[index] for index in indices)
-        texts = tuple(self.texts[index] for index in indices)
-        return ClassList(names, texts, tuple(name for name in names if name in self.unseen))
+        unseen, undrawn = (tuple(name for name in names if name in some) for some in (self.unseen, self.undrawn))
+        wordings = self.all_wordings
+        return ClassList(names, (), unseen, undrawn).with_wordings([wordings[index] for index in indices])
 
     def seen_only(self) -> "ClassList":
         return self.take(np.flatnonzero(~self.is_unseen).tolist())
@@ -102,11 +150,28 @@ class ClassList:
 
 def training_view(classes: ClassList, setting: str) -> tuple[ClassList, Int16[np.ndarray, " K"]]:
     """The classes that training knows of in this setting, and the label that it gets for each true class."""
-    indices = np.arange(len(classes), dtype=np.int16)
+    indices, background = np.arange(len(classes), dtype=np.int16), classes.background
     if setting == "supervised":
-        return dataclasses.replace(classes, unseen=()), indices
+        return dataclasses.replace(classes, unseen=(), undrawn=()), indices
     if setting == "inductive":
-        return classes.seen_only(), np.where(classes.is_unseen, VOID, np.cumsum(~classes.is_unseen) - 1).astype(
-            np.int16
-        )
-    return classes, np.where(classes.is_unseen, HIDDEN, indices).astype(np.int16)
+        labels = np.where(classes.is_unseen, VOID, np.cumsum(~classes.is_unseen) - 1).astype(np.int16)
+        labels[classes.is_undrawn] = VOID if background is None else labels[background]
+        return classes.seen_only(), labels
+    labels = np.where(classes.is_unseen, HIDDEN, indices).astype(np.int16)
+    if not classes.undrawn:
+        return classes, labels
+    labels[classes.is_undrawn | (indices == background)] = UNDRAWN
+    if background is None:  # the search needs an answer for "none of these", so training alone gets one more class
+        extended = dataclasses.replace(classes, names=(*classes.names, BACKGROUND))
+        return extended.with_wordings([*classes.all_wordings, (BACKGROUND,)]), labels
+    return classes, labels
+
+
+def possible_classes(classes: ClassList, unlabelled_photos: bool) -> dict[int, Bool[np.ndarray, " K"]]:
+    """For each marker that training can meet, the classes that such a pixel may be."""
+    possible = {HIDDEN: classes.is_unseen & ~classes.is_undrawn}
+    if classes.undrawn:
+        possible[UNDRAWN] = classes.is_undrawn | (np.arange(len(classes)) == classes.background)
+    if unlabelled_photos:
+        possible[UNLABELLED] = np.ones(len(classes), bool)
+    return {marker: members for marker, members in possible.items() if members.any()}

@@ -25,9 +25,9 @@ def coverage_warnings(classes: ClassList, pixels: Mapping[str, Sequence[int]], e
             f"No training pixel has the seen class(es) {_listed(untrained)}. Training only learns never to predict "
             "them, so their scores mean nothing. Check the labels, or name them in data.unseen."
         )
-    if unmet := [name for name in empty_in("train") if name in classes.unseen]:
+    if unmet := [name for name in empty_in("train") if name in set(classes.unseen) - set(classes.undrawn)]:
         warnings.append(f"No training pixel has the unseen class(es) {_listed(unmet)}, so self-training cannot help.")
-    if unscored := empty_in(eval_split):
+    if unscored := [name for name in empty_in(eval_split) if name not in classes.undrawn]:
         all_unseen = classes.unseen and set(classes.unseen) <= set(unscored)
         warnings.append(
             f"No {eval_split} pixel has the class(es) {_listed(unscored)}, so they score 0 if predicted and are absent "

@@ -4,7 +4,8 @@ import collections
 from typing import Any, NamedTuple
 
 from zegot_jax.data.pairs import Pair
-from zegot_jax.data.sources.listing import UNLABELLED, Note
+from zegot_jax.data.settings import UNLABELLED_SPLIT
+from zegot_jax.data.sources.listing import Note
 
 _CLASSES_SHOWN = 12
 
@@ -48,9 +49,9 @@ class Findings:
     def _leaks(self) -> list[str]:
         leaks = collections.defaultdict(list)
         for copies in self._copies.values():
-            if trained := [photo for photo in copies if photo.split in ("train", UNLABELLED)]:
+            if trained := [photo for photo in copies if photo.split in ("train", UNLABELLED_SPLIT)]:
                 for photo in copies:
-                    if photo.split not in ("train", UNLABELLED):
+                    if photo.split not in ("train", UNLABELLED_SPLIT):
                         leaks[photo.split].append(f"{photo.id}, which is {trained[0].split} photo {trained[0].id}")
         return [
             f"{len(photos):,} {split} photo(s) are also in train, pixel for pixel, which flatters the score. One is "

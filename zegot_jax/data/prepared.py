@@ -1,6 +1,7 @@
 """A prepared data set, opened."""
 
 import dataclasses
+import hashlib
 import logging
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from zegot_jax.data.masks import Labels, decode_labels
 from zegot_jax.data.photos import as_shown
 from zegot_jax.data.preparation import prepared_folder
 from zegot_jax.data.settings import DataSettings
+from zegot_jax.data.sources import source_of
+from zegot_jax.data.undrawn import with_unseen
 from zegot_jax.errors import ZegotError, require_choice
 
 _log = logging.getLogger(__name__)
@@ -55,6 +58,13 @@ class PreparedData:
     form: str
     official_counts: dict[str, int]
     pixels: dict[str, list[int]]  # for each split: void, then each class
+    settings: DataSettings
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        """For each split, a summary that changes with its photo count or its labels, and not with its place."""
+        digests = {split: hashlib.sha256(repr(counts).encode()).hexdigest() for split, counts in self.pixels.items()}
+        return {split: f"{len(self.splits[split]):,} photos ({digest[:8]})" for split, digest in digests.items()}
 
     def split(self, name: str) -> Split:
         if name in ("train", "val") and name not in self.splits:
@@ -64,6 +74,8 @@ class PreparedData:
 
 
 def prepare(settings: DataSettings) -> PreparedData:
+    if settings.name != "custom":  # a slip in a name should not cost a whole preparation
+        source_of(settings.name).class_list(settings)
     # Which classes are unseen changes no stored label.
     data = _open(settings, prepared_folder(dataclasses.replace(settings, unseen=())))
     for warning in coverage_warnings(data.classes, data.pixels, settings.eval_split):
@@ -78,7 +90,9 @@ def _open(settings: DataSettings, folder: Path) -> PreparedData:
         names, texts = metadata["names"], metadata["texts"]
     except Exception as error:  # TFDS, protobuf and ArrayRecord each have their own
         raise ZegotError(f"The prepared data in {folder} is damaged ({error!r}). Delete it and run again.") from error
-    classes = ClassList.of(names, settings.unseen, dict(zip(names, texts, strict=True)))
+    listed = ClassList.of(names, texts=dict(zip(names, texts, strict=True)))
+    classes = with_unseen(listed, metadata["pixels"].get("train"), settings)
+    pixels = {split: counts + [0] * (len(classes) - len(listed)) for split, counts in metadata["pixels"].items()}
     return PreparedData(
-        settings.name, folder, classes, splits, metadata["form"], metadata["official_counts"], metadata["pixels"]
+        settings.name, folder, classes, splits, metadata["form"], metadata["official_counts"], pixels, settings
     )

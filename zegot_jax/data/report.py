@@ -1,7 +1,7 @@
 """What `prepare-data` prints."""
 
 from zegot_jax.data.prepared import PreparedData
-from zegot_jax.data.sources.listing import UNLABELLED
+from zegot_jax.data.settings import UNLABELLED_SPLIT
 
 
 def describe(data: PreparedData) -> str:
@@ -10,7 +10,7 @@ def describe(data: PreparedData) -> str:
         count, official = len(data.splits[split]), data.official_counts.get(split)
         verdict = "" if official is None else ", as official" if count == official else f" (official: {official:,})"
         lines.append(f"{split}: {count:,} photos{verdict}")
-    splits = [split for split in data.pixels if split != UNLABELLED]
+    splits = [split for split in data.pixels if split != UNLABELLED_SPLIT]
     names = ["(void)", *(f"{name} (unseen)" if name in data.classes.unseen else name for name in data.classes.names)]
     width = max(map(len, names))
     lines += ["", f"{'class':<{width}}" + "".join(f"{split + ' pixels':>18}" for split in splits)]

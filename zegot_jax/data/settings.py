@@ -2,6 +2,8 @@
 
 import dataclasses
 
+UNLABELLED_SPLIT = "unlabelled"  # training photos with no labels
+
 
 @dataclasses.dataclass(frozen=True)
 class DataSettings:
@@ -11,6 +13,8 @@ class DataSettings:
     root: str = ""
     tfds_dir: str = ""
     unseen: tuple[str, ...] = ()
+    undrawn: str = "unlisted"
+    extra_photos: str = ""
     eval_split: str = "val"
     crop_size: int = 512
     scale_range: tuple[float, ...] = (0.5, 2.0)

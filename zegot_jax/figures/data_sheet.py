@@ -16,7 +16,7 @@ from zegot_jax.data.classes import VOID, ClassList
 from zegot_jax.data.masks import Labels
 from zegot_jax.data.preparation import stored_metadata
 from zegot_jax.data.prepared import PreparedData
-from zegot_jax.data.sources.listing import UNLABELLED
+from zegot_jax.data.settings import UNLABELLED_SPLIT
 from zegot_jax.figures.canvas import drawing
 from zegot_jax.figures.overlay import class_colours
 
@@ -53,7 +53,7 @@ def draw_data_sheet(data: PreparedData, path: Path) -> None:
 
 
 def _candidates(data: PreparedData) -> list[tuple[str, int]]:
-    sizes = {name: len(split) for name, split in data.splits.items() if name != UNLABELLED}
+    sizes = {name: len(split) for name, split in data.splits.items() if name != UNLABELLED_SPLIT}
     return [(name, index) for name, size in sizes.items() for index in range(0, size, math.ceil(size / _CANDIDATES))]
 
 

@@ -2,10 +2,8 @@
 
 from typing import NamedTuple
 
-from zegot_jax.data.classes import ClassList
-from zegot_jax.inference.wordings import WordedClasses, wordings_of
+from zegot_jax.data.classes import BACKGROUND, ClassList
 
-BACKGROUND = "background"
 # The nouns of a group overlap, so a class that is named by one of them takes them all out of the background.
 _NOUNS = (
     ("sky", "cloud"),
@@ -37,16 +35,16 @@ class Floor(NamedTuple):
 
 
 def background_place(classes: ClassList) -> int | None:
-    return next((place for place, own in enumerate(wordings_of(classes)) if BACKGROUND in own), None)
+    return next((place for place, own in enumerate(classes.all_wordings) if BACKGROUND in own), None)
 
 
 def with_ready_background(classes: ClassList) -> ClassList:
     """Adds the nouns to a class that is just `background`. One with wordings of its own is left as it is."""
-    wordings = list(wordings_of(classes))
+    wordings = list(classes.all_wordings)
     if (BACKGROUND,) not in wordings:
         return classes
     last_words = {wording.split()[-1] for own in wordings for wording in own}
     named = last_words | {word.removesuffix(plural) for word in last_words for plural in ("s", "es")}
     nouns = [noun for group in _NOUNS if named.isdisjoint(group) for noun in group]
     wordings[wordings.index((BACKGROUND,))] = (BACKGROUND, *nouns)
-    return WordedClasses.with_wordings(classes, wordings)
+    return classes.with_wordings(wordings)

@@ -16,11 +16,12 @@ from zegot_jax.inference.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.published import published_score
 from zegot_jax.inference.refinement import Refiner
+from zegot_jax.inference.scoring import logit_margin
 from zegot_jax.inference.windows import Scan
-from zegot_jax.inference.wordings import wordings_of
 from zegot_jax.progress import progress_bar
 from zegot_jax.runs import hosts
-from zegot_jax.runs.record import RunRecord
+from zegot_jax.runs.config import flatten
+from zegot_jax.runs.record import OPERATIONAL, PLACES, RunRecord
 from zegot_jax.threads import ordered_map
 
 FORMAT_VERSION = 1
@@ -71,18 +72,44 @@ def evaluate(
 
     confusion = np.sum(hosts.gather(hosts.on_every_host(own_share)), axis=0)
     published = published_score(pipeline, data, split, photos, refine)
+    classes, changed = _scored_classes(data, pipeline.record), departures(data, pipeline.record)
+    unscored = [name for name in classes.undrawn if not data.pixels[split][1 + classes.names.index(name)]]
+    protocol = _protocol(pipeline, data, split, refine) + _describe_unscored(classes, unscored)
+    if changed:
+        protocol.append("not as trained: " + ", ".join(f"{key}={value}" for key, value in changed.items()))
     return {
         "format_version": FORMAT_VERSION,
-        **metrics.summarise(confusion, _scored_classes(data, pipeline.record)),
+        **metrics.summarise(confusion, classes, unscored),
         "split": split,
         "images": photos,
-        "protocol": _protocol(pipeline, data, split, refine),
+        "protocol": "; ".join(protocol) + ".",
+        **({"overrides": changed} if changed else {}),
         **({"published": published} if published else {}),
     }
 
 
 def is_transfer(data: PreparedData, record: RunRecord) -> bool:
     return data.name != record.config.data.name or data.classes.names != record.classes.names
+
+
+def departures(data: PreparedData, record: RunRecord | None) -> dict[str, Any]:
+    """The settings, as JSON, in which this scoring differs from the run as it was trained. The split is not one."""
+    if record is None:
+        return {}
+    used, trained = flatten(record.config), flatten(record.trained_config)
+    neutral = {*OPERATIONAL, *PLACES, "data.palette", "data.eval_split"}
+    if not is_transfer(data, record):  # other data has settings of its own, and the protocol says that it is other
+        used |= flatten(dataclasses.asdict(data.settings), "data.")
+        split = data.settings.eval_split
+        if split not in record.data_fingerprints:  # then data in another place may be other data
+            neutral.remove("data.root")
+        elif record.data_fingerprints[split] != data.fingerprints[split]:
+            used["photos"], trained["photos"] = data.fingerprints[split], record.data_fingerprints[split]
+    return {
+        key: list(value) if isinstance(value, tuple) else value
+        for key, value in used.items()
+        if key not in neutral and value != trained[key]
+    }
 
 
 def _asked_classes(pipeline: Pipeline, data: PreparedData) -> ClassList:
@@ -101,7 +128,7 @@ def _scored_classes(data: PreparedData, record: RunRecord | None) -> ClassList:
     return dataclasses.replace(data.classes, unseen=unseen)
 
 
-def _protocol(pipeline: Pipeline, data: PreparedData, split: str, refine: bool) -> str:
+def _protocol(pipeline: Pipeline, data: PreparedData, split: str, refine: bool) -> list[str]:
     predictor, crop, record = pipeline.predictor, pipeline.crop_size, pipeline.record
     settings = predictor.model.settings
     background = "background is a class" if data.classes.find("background") is not None else "void pixels ignored"
@@ -114,11 +141,17 @@ def _protocol(pipeline: Pipeline, data: PreparedData, split: str, refine: bool) 
             parts.append(_describe_text(pipeline, _asked_classes(pipeline, data)))
     else:
         parts.append(f"{record.config.training.setting} training on {record.config.data.name}")
+        if record.classes.undrawn:
+            parts[-1] += f", with no outlines of {', '.join(record.classes.undrawn)}"
+        if record.has_unlabelled_photos:
+            parts[-1] += ", with further photos that have no labels"
         if is_transfer(data, record):
             parts.append("cross-data-set, so mIoU is the headline and seen means labelled in training under that name")
         mixed = predictor.vocabulary(data.classes).decode
         parts.append(f"decoder weight {settings.decoder_weight:g}" if mixed else "MPOT branch alone")
-        if pipeline.seen_penalty:
+        if pipeline.seen_penalty and settings.centred:
+            parts.append(f"{logit_margin(pipeline.seen_penalty):.3g} off the seen classes' logits")
+        elif pipeline.seen_penalty:
             parts.append(f"{pipeline.seen_penalty:g} off the seen classes' sigmoid scores")
     parts.append(f"CLIP {predictor.model.clip.source} in {predictor.model.clip.precision}")
     scan = pipeline.scan(data.name)
@@ -128,11 +161,21 @@ def _protocol(pipeline: Pipeline, data: PreparedData, split: str, refine: bool) 
     parts.append(f"short side {sizes} windows of {crop} px, stride {scan.stride}, one scale, no flip")
     if refine:
         parts.append(f"refined by PAMR with dilations {', '.join(map(str, Refiner(scan.short_side).dilations))}")
-    return "; ".join(parts) + "."
+    return parts
+
+
+def _describe_unscored(classes: ClassList, unscored: list[str]) -> list[str]:
+    if not unscored:
+        return []
+    if classes.background is None:
+        counting = "are ignored on void, and are errors on a drawn class"
+    else:
+        counting = "are right on the background, and are errors on a drawn class"
+    return [f"no masks of {', '.join(unscored)}, so not scored: pixels predicted as such {counting}"]
 
 
 def _describe_text(pipeline: Pipeline, classes: ClassList) -> str:
     settings, floor = pipeline.predictor.model.settings, pipeline.floor(classes)
-    count = sum(map(len, wordings_of(classes)))
+    count = sum(map(len, classes.all_wordings))
     text = f"{count} wordings in {len(settings.templates)} templates, softmax at scale {settings.logit_scale:g}"
     return text + (f", background where no wording reaches {floor.probability:g}" if floor else "")

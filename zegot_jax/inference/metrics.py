@@ -1,6 +1,6 @@
 """IoU and pixel accuracy from a confusion matrix, in percent."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ HEADLINES = {
     "miou": "mIoU",
     "pixel_accuracy": "pixel accuracy",
 }
+_GAIN_COLUMNS = {"clip": "predict --clip", "untrained": "untrained", "trained": "trained"}
 
 
 def confusion_matrix(
@@ -26,10 +27,19 @@ def confusion_matrix(
     return np.bincount(pairs, minlength=count * count).reshape(count, count)
 
 
-def summarise(confusion: Int64[np.ndarray, "K K"], classes: ClassList) -> dict[str, Any]:
-    """A class that is in neither the labels nor the predictions is None, and left out of the means."""
+def summarise(confusion: Int64[np.ndarray, "K K"], classes: ClassList, unscored: Sequence[str] = ()) -> dict[str, Any]:
+    """A class that is in neither the labels nor the predictions is None, and left out of the means.
+
+    So are the `unscored` classes, which nobody drew. They lie in the background, so there they count as it.
+    """
+    places, background = [classes.names.index(name) for name in unscored], classes.background
+    if places and background is not None:
+        confusion = confusion.copy()
+        confusion[background, background] += confusion[background, places].sum()
+        confusion[background, places] = 0
     hits = np.diag(confusion)
     union = confusion.sum(0) + confusion.sum(1) - hits
+    union[places] = 0
     iou = 100 * hits / np.maximum(union, 1)
 
     def mean(chosen: Bool[np.ndarray, " K"]) -> float | None:
@@ -45,6 +55,7 @@ def summarise(confusion: Int64[np.ndarray, "K K"], classes: ClassList) -> dict[s
         "pixel_accuracy": float(100 * hits.sum() / confusion.sum()) if confusion.any() else None,
         "per_class": {name: float(iou[k]) if union[k] else None for k, name in enumerate(classes.names)},
         "unseen": list(classes.unseen),
+        **({"not_scored": list(unscored)} if unscored else {}),
         "pixels": int(confusion.sum()),
     }
 
@@ -54,7 +65,7 @@ def format_result(result: Mapping[str, Any]) -> str:
     width = max(len("pixel accuracy"), *map(len, result["per_class"]))
     lines = [f"{'class':<{width}}     IoU"]
     for name, iou in result["per_class"].items():
-        score = "absent" if iou is None else f"{iou:.2f}"
+        score = "not scored" if name in result.get("not_scored", ()) else "absent" if iou is None else f"{iou:.2f}"
         lines.append(f"{name:<{width}}  {score:>6}{'  unseen' if name in result['unseen'] else ''}")
     lines += ["", f"Protocol: {result['protocol']}", ""]
     for key, label in HEADLINES.items():
@@ -69,11 +80,19 @@ def format_result(result: Mapping[str, Any]) -> str:
         if published["differences"]:
             lines.append(f"Expect a gap, because yours used {' and '.join(published['differences'])}.")
     if gain := result.get("gain"):
-        lines += ["", f"What training bought, on {gain['images']:,} photos:", f"{'':<{width}}  untrained  trained"]
+        titles = {name: title for name, title in _GAIN_COLUMNS.items() if name in gain}
+        lines += [
+            "",
+            f"What training bought, on {gain['images']:,} photos:",
+            "  ".join([" " * width, *titles.values()]),
+        ]
         for key, label in HEADLINES.items():
-            lines.append(
-                f"{label:<{width}}  {_percent(gain['untrained'][key]):>9}  {_percent(gain['trained'][key]):>7}"
-            )
+            cells = (_percent(gain[name][key]).rjust(len(title)) for name, title in titles.items())
+            lines.append("  ".join([label.ljust(width), *cells]))
+    if found := result.get("found"):
+        lines += ["", f"Found with no outlines, in {found['images']:,} training photos:"]
+        for name, finding in found["classes"].items():
+            lines.append(f"{name:<{width}}  {finding['share']:6.2f}% of the pixels, in {finding['photos']:,} photo(s)")
     return "\n".join(lines)
 
 

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.data.classes import ClassList
-from zegot_jax.inference.wordings import wordings_of
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import ZegOT
 
@@ -26,6 +25,7 @@ class Weights(NamedTuple):
     trained: Params
     text: Float[Array, "K N D"]
     leads: Int[np.ndarray | Array, " further"] | None = None  # see Vocabulary
+    spare: Float[Array, "1 N D"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Vocabulary:
     decode: bool
     trained_on: Shaped[np.ndarray, " K"]  # for each channel, whether training knew the class
     leads: Int[np.ndarray, " further"] | None = None  # for each further wording, a leading channel of its class
+    spare: Float[Array, "1 N D"] | None = None  # a background that only training had, if the decoder is tied to it
 
 
 class _Channel(NamedTuple):
@@ -56,16 +57,18 @@ def branch_logits(model: ZegOT, decode: bool, weights: Weights, pixels: Shaped[A
     """The weighted branches, `[B, h, w, K]` each, before upsampling."""
     features = model.encode_images(weights.clip, pixels, decode, weights.trained)
     segment = functools.partial(model.segment, weights.trained["head"], features)
-    if weights.leads is None:
+    if weights.leads is None and weights.spare is None:
         outputs = segment(weights.text, decode)
     else:
         # Further wordings stay out of the centring, so that they leave the other channels' logits as they are.
-        leading = len(weights.text) - len(weights.leads)
+        leads = jnp.zeros(0, int) if weights.leads is None else weights.leads
+        leading = len(weights.text) - len(leads)
         tied = decode and model.settings.decoder == "fpn"
         outputs = segment(weights.text, decode and not tied, jnp.arange(len(weights.text)) < leading)
-        if tied:  # this decoder knows only the trained wordings, so a further one takes its class's logits
-            decoded: Any = segment(weights.text[:leading], decode).decoded
-            outputs = outputs._replace(decoded=jnp.concatenate([decoded, decoded[:, weights.leads]], axis=1))
+        if tied:  # this decoder needs exactly the trained wordings, so a further one takes its class's logits
+            trained = jnp.concatenate([weights.text[:leading], *([] if weights.spare is None else [weights.spare])])
+            decoded: Any = segment(trained, decode).decoded
+            outputs = outputs._replace(decoded=decoded[:, jnp.concatenate([jnp.arange(leading), leads])])
     return [jnp.moveaxis(branch, 1, -1) for branch in model.weighted_branches(outputs)]
 
 
@@ -92,7 +95,10 @@ class Predictor:
         trained, settings = self._trained, self.model.settings
         leading, further = _channels(classes, trained)
         trained_places = sorted(channel.trained_place for channel in leading)
-        same_classes = trained is not None and trained_places == list(range(len(trained)))
+        spare = []
+        if trained and trained.undrawn and trained.background == len(leading) and settings.decoder == "fpn":
+            spare = [trained.texts[len(leading)]]
+        same_classes = trained is not None and trained_places == list(range(len(trained) - len(spare)))
         leading.sort(key=lambda channel: channel.trained_place if same_classes else channel.text)
         lead_of = {channel.place: index for index, channel in enumerate(leading)}
         channels = leading + sorted(further, key=lambda channel: channel.text)
@@ -101,13 +107,15 @@ class Predictor:
                 "The decoder is tied to the classes it was trained on, so for this class list the prediction is the "
                 'MPOT branch alone. Training with model.decoder="shared" gives a decoder for any list.'
             )
-        prepared = prompts.prepare_classes(self.model.clip, settings, [channel.text for channel in channels])
-        text = self._embed(self.model.clip.params, self.params, prepared)[: len(channels)]
+        prepared = prompts.prepare_classes(self.model.clip, settings, [channel.text for channel in channels] + spare)
+        text = self._embed(self.model.clip.params, self.params, prepared)
         decode = same_classes if settings.decoder == "fpn" else settings.decoder != "none"
         order = np.array([channel.place for channel in channels])
         leads = np.array([lead_of[channel.place] for channel in channels])
         trained_on = np.array([leading[lead].trained_place >= 0 for lead in leads])
-        return Vocabulary(order, text, decode, trained_on, leads[len(leading) :] if further else None)
+        further_leads = leads[len(leading) :] if further else None
+        spare_text = text[len(channels) : len(channels) + 1] if spare else None
+        return Vocabulary(order, text[: len(channels)], decode, trained_on, further_leads, spare_text)
 
     def network(self, vocabulary: Vocabulary) -> Callable[[np.ndarray], Sequence[Array]]:
         """A function of a batch of windows that the devices share equally. It returns without waiting."""
@@ -119,7 +127,7 @@ class Predictor:
                     function, mesh=self._mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
                 )
             )
-        small = jax.device_put((self.params, vocabulary.text, vocabulary.leads), self._everywhere)
+        small = jax.device_put((self.params, vocabulary.text, vocabulary.leads, vocabulary.spare), self._everywhere)
         network, weights = self._networks[vocabulary.decode], Weights(self._placed_tower, *small)
         by_window = NamedSharding(self._mesh, PartitionSpec("windows"))
         return lambda windows: network(weights, jax.device_put(windows, by_window))
@@ -128,7 +136,7 @@ class Predictor:
 def _channels(classes: ClassList, trained: ClassList | None) -> tuple[list[_Channel], list[_Channel]]:
     """The leading wordings and the further ones. Those that training knew lead a class, or else its first does."""
     leading, further = [], []
-    for place, (name, wordings) in enumerate(zip(classes.names, wordings_of(classes), strict=True)):
+    for place, (name, wordings) in enumerate(zip(classes.names, classes.all_wordings, strict=True)):
         own = []
         for wording in wordings:
             at = _place_in(trained, [name, wording] if len(wordings) == 1 else [wording])

@@ -68,8 +68,12 @@ def follows_protocol(source: object, readout: str | None) -> bool:
     return readout in _BACKGROUND_FLOORS if readout else source != MINI
 
 
+def default_readout(clip: Clip) -> str:
+    return "plain" if clip.source == MINI else best_readout(clip)  # `mini` was trained for `plain`
+
+
 def recipe(clip: Clip, readout: str | None, templates: Sequence[str], crop_size: int | None) -> Recipe:
-    readout = readout or ("plain" if clip.source == MINI else best_readout(clip))
+    readout = readout or default_readout(clip)
     check_readout(clip, readout)
     settings = ModelSettings(
         prompts="ensemble",
@@ -94,10 +98,11 @@ def recipe(clip: Clip, readout: str | None, templates: Sequence[str], crop_size:
 def classes_of_data(data_name: str, classes: ClassList) -> ClassList:
     """The wordings with which the published protocol scores a data set."""
     if data_name in ("voc", "voc21"):
-        pairs = zip(classes.names, classes.texts, strict=True)
-        classes = wordings.worded(classes, [_VOC_WORDINGS.get(name, (text,)) for name, text in pairs])
+        pairs = zip(classes.names, classes.all_wordings, strict=True)
+        classes = wordings.worded(classes, [_VOC_WORDINGS.get(name, own) for name, own in pairs])
     elif data_name == "custom":
-        classes = wordings.worded(classes, list(map(_own_wordings, classes.names, classes.texts)))
+        pairs = zip(classes.names, classes.all_wordings, strict=True)
+        classes = wordings.worded(classes, [[*_own_wordings(name, own[0]), *own[1:]] for name, own in pairs])
     # In PASCAL Context, what lies behind objects has classes of its own.
     return classes if data_name == "context" else with_ready_background(classes)
 

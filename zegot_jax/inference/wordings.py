@@ -1,10 +1,8 @@
 """Several wordings for one class, such as `tv|monitor`. The class takes its best wording's score."""
 
-import dataclasses
 import logging
 import re
 from collections.abc import Iterable, Sequence
-from typing import Self
 
 from zegot_jax.data.classes import ClassList, readable
 from zegot_jax.errors import ZegotError
@@ -14,21 +12,6 @@ IN_A_FILE = "|;,"
 _log = logging.getLogger(__name__)
 
 ClassEntry = str | Sequence[str]
-
-
-@dataclasses.dataclass(frozen=True)
-class WordedClasses(ClassList):
-    """`texts` holds each class's first wording."""
-
-    wordings: tuple[tuple[str, ...], ...] = ()
-
-    @classmethod
-    def with_wordings(cls, classes: ClassList, wordings: Sequence[Sequence[str]]) -> Self:
-        return cls(classes.names, tuple(own[0] for own in wordings), classes.unseen, tuple(map(tuple, wordings)))
-
-
-def wordings_of(classes: ClassList) -> tuple[tuple[str, ...], ...]:
-    return classes.wordings if isinstance(classes, WordedClasses) else tuple((text,) for text in classes.texts)
 
 
 def parse_classes(
@@ -72,7 +55,7 @@ def worded(classes: ClassList, given: Sequence[Sequence[str]]) -> ClassList:
     if shared:
         outcomes = "; ".join(f"{wording!r} for {name!r}" for wording, name in shared.items())
         _log.warning("A wording in several classes counts only where it comes earliest: %s.", outcomes)
-    return WordedClasses.with_wordings(classes, kept)
+    return classes.with_wordings(kept)
 
 
 def _name_of(entry: ClassEntry, position: int) -> str:

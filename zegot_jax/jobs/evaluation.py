@@ -19,7 +19,9 @@ from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.segmenter import Segmenter, pipeline_of
 from zegot_jax.jobs.logging_guard import guarded_logging
 from zegot_jax.runs import hosts
-from zegot_jax.runs.config import ConfigSource, as_config, overridden
+from zegot_jax.runs.config import ConfigSource, as_config, overridden, slug
+from zegot_jax.runs.export import read_record
+from zegot_jax.runs.locations import is_on_hub, local_folder
 from zegot_jax.runs.lock import lock_run
 from zegot_jax.runs.record import RunRecord
 from zegot_jax.runs.restore import load_run
@@ -40,9 +42,11 @@ def evaluate(
     """Scores a run, an export or a `Segmenter`. Returns what `eval.json` holds.
 
     Args:
-        workdir: A folder, which also receives the result. Or a `Segmenter`, whose result is only returned.
+        workdir: A folder, which also receives the result. Or `hf://owner/name` or a `Segmenter`, whose result is
+            only returned.
         config: A config whose data is scored in place of the run's own. A stock CLIP needs one.
-        overrides: Config keys to change, such as `{"data.root": "VOC2012"}`.
+        overrides: Config keys to change, such as `{"data.root": "VOC2012"}`. If they can change a score, the result
+            names them and goes to a file of its own.
         output: A JSON file for the result. The run folder is then left alone.
         show_dir: A folder for each prediction and its overlay.
         refine: Whether to snap the masks to the photos' edges. A run's result then goes to `eval_refined.json`.
@@ -51,7 +55,7 @@ def evaluate(
     job = Evaluation(config, overrides or {}, output, show_dir, refine=refine)
     if isinstance(workdir, Segmenter):
         return job.of_segmenter(workdir).result
-    return job.of_run(Path(workdir).expanduser()).result
+    return job.of_run(workdir).result
 
 
 class Scored(NamedTuple):
@@ -78,8 +82,10 @@ class Evaluation:
         return _stored(result, self.output)
 
     @guarded_logging()
-    def of_run(self, workdir: Path, batch_size: int | None = None) -> Scored:
-        record = hosts.on_every_host(lambda: RunRecord.read(workdir))
+    def of_run(self, source: PathLike, batch_size: int | None = None) -> Scored:
+        workdir = hosts.on_every_host(lambda: local_folder(source))
+        record = hosts.on_every_host(lambda: read_record(workdir))
+        stores_in_run = not (self.output or is_on_hub(source))
         config = self._merged_config(record)
         split = config.data.eval_split
         with contextlib.ExitStack() as held:
@@ -87,13 +93,17 @@ class Evaluation:
             def claim() -> None:
                 held.callback(lock_run(workdir).release)
 
-            if not self.output:
+            if stores_in_run:
                 hosts.on_first_host(claim)
             data = self._data(config, record)
             run = hosts.on_every_host(lambda: load_run(workdir, self.overrides))
             result = self._score(Pipeline.of_run(run, batch_size), data, split) | {"step": run.step}
-            result |= hosts.on_first_host(lambda: _gain_found_by_training(workdir, result))
-            return _stored(result, self.output or workdir / _result_name(data, split, record, self.refine))
+            result |= hosts.on_first_host(lambda: _reported_by_training(workdir, result))
+            other_data = data.name if evaluation.is_transfer(data, record) else ""
+            file = workdir / result_name(record, result.get("overrides", {}), split, other_data, self.refine)
+            if self.output and self.output.resolve() == (workdir / "eval.json").resolve() != file.resolve():
+                raise ZegotError(f"{self.output} is kept for the run as it was trained. Choose another file.")
+            return _stored(result, file if stores_in_run else self.output)
 
     def _merged_config(self, record: RunRecord | None) -> ConfigDict:
         if self.config is None:
@@ -128,24 +138,21 @@ def _with_data_of(other: ConfigDict, own: ConfigDict) -> ConfigDict:
     return overridden(own, {f"data.{key}": value for key, value in data.items() if key not in kept})
 
 
-def _result_name(data: PreparedData, split: str, record: RunRecord, refine: bool) -> str:
-    parts = ["eval"]
-    if evaluation.is_transfer(data, record):
-        parts.append(data.name)
-    if split != record.config.data.eval_split:
-        parts.append(split)
-    if refine:
-        parts.append("refined")
-    return f"{'_'.join(parts)}.json"
+def result_name(
+    record: RunRecord, overrides: Mapping[str, Any], split: str, other_data: str = "", refine: bool = False
+) -> str:
+    """`eval.json` for the run as it was trained, and a name of its own for any other scoring."""
+    parts = ["eval", other_data, split * (split != record.config.data.eval_split), "refined" * refine]
+    return "_".join(filter(None, [*parts, slug(overrides) if overrides else ""])) + ".json"
 
 
-def _gain_found_by_training(workdir: Path, result: Mapping[str, Any]) -> dict[str, Any]:
-    """Training's comparison with the untrained model still holds if the same thing has been scored again."""
+def _reported_by_training(workdir: Path, result: Mapping[str, Any]) -> dict[str, Any]:
+    """What only training reports still holds if the same thing has been scored again."""
     try:
         earlier = read_json(workdir / "eval.json")
         same = all(earlier[key] == result[key] for key in ("step", "protocol", "pixels"))
-        return {"gain": earlier["gain"]} if same else {}
-    except (ZegotError, KeyError, TypeError):  # there is no such comparison to keep
+        return {key: earlier[key] for key in ("gain", "found") if same and key in earlier}
+    except (ZegotError, KeyError, TypeError):  # there is no such report to keep
         return {}
 
 

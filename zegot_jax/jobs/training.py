@@ -8,6 +8,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from zegot_jax.data.prepared import PreparedData
+from zegot_jax.figures.found import draw_found
 from zegot_jax.figures.samples import Prediction, draw_samples
 from zegot_jax.inference.evaluation import segment_examples
 from zegot_jax.inference.pipeline import Pipeline
@@ -37,9 +38,11 @@ def train_and_draw(
 ) -> dict[str, Any]:
     """`given_keys` are those that the user set by name."""
     with guarded_logging():
-        result, pipeline, data = loop.train(config, workdir, given_keys, catch_signals)
+        result, pipeline, data, findings = loop.train(config, workdir, given_keys, catch_signals)
         if hosts.is_first():
             _draw(pipeline, data, result["split"], workdir / "samples.png")
+            if findings:
+                draw_found(findings.largest, workdir / "found.png")
     return result
 
 

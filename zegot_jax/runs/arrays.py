@@ -11,12 +11,12 @@ from zegot_jax.errors import ZegotError, bullet_list
 Arrays = dict[str, np.ndarray]
 
 
-def _name(path: tuple[Any, ...]) -> str:
+def dotted(path: tuple[Any, ...]) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def to_arrays(tree: Any) -> Arrays:
-    return {_name(path): np.asarray(leaf, order="C") for path, leaf in jax.tree.leaves_with_path(tree)}
+    return {dotted(path): np.asarray(leaf, order="C") for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def subtree(arrays: Arrays, key: str) -> Arrays:
@@ -25,7 +25,7 @@ def subtree(arrays: Arrays, key: str) -> Arrays:
 
 def from_arrays(arrays: Arrays, target: Any, origin: object) -> Any:
     """Fills the structure of `target`. Names and shapes must agree exactly."""
-    wanted = {_name(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(target)}
+    wanted = {dotted(path): leaf.shape for path, leaf in jax.tree.leaves_with_path(target)}
     found = {name: array.shape for name, array in arrays.items()}
     problems = [
         f"{name}: stored {found.get(name, 'nothing')}, needed {wanted.get(name, 'nothing')}"
@@ -37,7 +37,7 @@ def from_arrays(arrays: Arrays, target: Any, origin: object) -> Any:
             f"The weights in {origin} do not fit this model. Use the model settings that they were trained with:"
             + bullet_list(problems, limit=6)
         )
-    return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], target)
+    return jax.tree.map_with_path(lambda path, _: arrays[dotted(path)], target)
 
 
 def checksum(arrays: Arrays) -> bytes:

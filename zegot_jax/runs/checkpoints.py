@@ -17,13 +17,14 @@ from zegot_jax.files import require_format
 from zegot_jax.runs.array_handler import PatientArrayHandler
 from zegot_jax.runs.arrays import Arrays, checksum
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _log = logging.getLogger(__name__)
 
 
 class Checkpoint(NamedTuple):
     step: int
     arrays: Arrays
+    version: int
 
 
 def _checkpointer() -> ocp.Checkpointer:
@@ -74,7 +75,8 @@ class Checkpoints:
             path = self.folder / str(step)
             try:
                 arrays = {name: np.asarray(array) for name, array in _checkpointer().restore(path).items()}
-                require_format({"format_version": int(arrays.pop("format_version"))}, FORMAT_VERSION, path)
+                version = int(arrays.pop("format_version"))
+                require_format({"format_version": version}, FORMAT_VERSION, path)
                 if arrays.pop("checksum").tobytes() != checksum(arrays):
                     raise ValueError("its checksum is wrong")
             except ZegotError:
@@ -82,7 +84,7 @@ class Checkpoints:
             except Exception as error:  # damage surfaces as many types
                 _log.warning("The checkpoint %s is damaged (%s). Trying the one before it.", path, _cause(error))
             else:
-                return Checkpoint(step, arrays)
+                return Checkpoint(step, arrays, version)
         if steps:
             raise ZegotError(f"Every checkpoint in {self.folder} is damaged. Restore one, or choose another --workdir.")
         return None

@@ -1,6 +1,7 @@
 """Loading configs and overriding their keys."""
 
 import ast
+import hashlib
 import os
 import re
 import runpy
@@ -52,6 +53,12 @@ def load_config(source: str | os.PathLike[str]) -> ConfigDict:
         config = from_dict(config.to_dict())
         if not config.name or config.name.removesuffix("_literal") in bundled_names():
             config.name = f"{path.stem}_{variant}" if variant else path.stem
+    # An installed package carries copies of a checkout's configs.
+    twin, suffix = _BUNDLED / path.name, f":{variant}" if variant else ""
+    if not (twin.is_file() and twin.read_bytes() == path.read_bytes()):
+        config.origin.file = f"{path.absolute()}{suffix}"
+    elif not config.origin.file:
+        config.origin.bundled = f"{path.stem}{suffix}"
     return config
 
 
@@ -88,9 +95,22 @@ def flatten(values: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[st
     return flat
 
 
+def differences(old: ConfigDict, new: ConfigDict) -> dict[str, list[Any]]:
+    """For each dotted key that differs, its two values."""
+    before, after = flatten(old), flatten(new)
+    return {key: [before[key], after[key]] for key in after if before[key] != after[key]}
+
+
+def slug(changes: Mapping[str, Any]) -> str:
+    """A file name that stands for these settings."""
+    text = ",".join(f"{key}={value}" for key, value in sorted(changes.items())) or "base"
+    safe = re.sub(r"[^\w.,=-]", "_", text)[:120]
+    return text if safe == text else f"{safe}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
 def from_dict(values: Mapping[str, Any]) -> ConfigDict:
     """Keys that are absent, such as those added since a run was stored, keep their defaults."""
-    return overridden(load_config("base"), flatten(values))
+    return overridden(load_config("base"), {"origin.bundled": "", **flatten(values)})
 
 
 def overridden(config: ConfigDict, changes: Mapping[str, Any]) -> ConfigDict:

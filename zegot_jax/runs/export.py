@@ -1,6 +1,5 @@
 """Trained weights, from a run's newest checkpoint or from an export, and writing an export."""
 
-import dataclasses
 import shutil
 from pathlib import Path
 from typing import NamedTuple
@@ -11,11 +10,9 @@ import safetensors.numpy
 from zegot_jax.errors import ZegotError
 from zegot_jax.runs import model_card
 from zegot_jax.runs.arrays import Arrays, checksum, subtree
-from zegot_jax.runs.config import flatten, overridden
 from zegot_jax.runs.record import RunRecord
 
 WEIGHTS_FILE = "weights.safetensors"
-_PRIVATE_PATHS = ("init_from", "data.root", "data.sbd_root", "data.tfds_dir", "data.palette", "data.extra_photos")
 
 
 class Trained(NamedTuple):
@@ -27,12 +24,7 @@ class Trained(NamedTuple):
 def read_record(folder: Path) -> RunRecord:
     """An export may come from a stranger, so the places that it names for data are never read or written."""
     record = RunRecord.read(folder)
-    return _without_paths(record) if (folder / WEIGHTS_FILE).exists() else record
-
-
-def _without_paths(record: RunRecord) -> RunRecord:
-    blanks = dict.fromkeys(flatten(record.config).keys() & _PRIVATE_PATHS, "")
-    return dataclasses.replace(record, config=overridden(record.config, blanks))
+    return record.without_paths() if (folder / WEIGHTS_FILE).exists() else record
 
 
 def read_trained(folder: Path) -> Trained:
@@ -65,7 +57,7 @@ def export(workdir: Path, output: Path) -> None:
         output.mkdir(parents=True, exist_ok=True)
         (output / WEIGHTS_FILE).write_bytes(safetensors.numpy.save(weights, header))
         (output / model_card.FILE_NAME).write_text(card, encoding="utf-8")
-        _without_paths(record).write(output)  # last, as it is what makes the folder open
+        record.without_paths().write(output)  # last, as it is what makes the folder open
     except OSError:
         shutil.rmtree(output, ignore_errors=True)
         raise

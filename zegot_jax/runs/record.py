@@ -10,28 +10,30 @@ from ml_collections import ConfigDict
 from zegot_jax.clip.model import Clip
 from zegot_jax.clip.sources import MINI
 from zegot_jax.data.classes import ClassList, training_view
-from zegot_jax.errors import ZegotError, bullet_list
+from zegot_jax.data.settings import UNLABELLED_SPLIT
+from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json, require_format, write_json
-from zegot_jax.runs.config import flatten, from_dict, load_config, overridden
-from zegot_jax.runs.defaults import first_defaults
+from zegot_jax.runs.config import flatten, from_dict, overridden
+from zegot_jax.runs.history import Launch
+from zegot_jax.runs.migrations import record_of_format_3
 
-FORMAT_VERSION = 2  # format 1 has no `defaults` and no `clip_conventions`
+FORMAT_VERSION = 3
 FILE_NAME = "config.json"
-# Keys that say where and how to work. Changing them leaves the result as it is, apart from rounding.
-_OPERATIONAL = (
-    *("name", "accumulation_steps", "log_every", "checkpoint_every", "keep_checkpoints", "eval_every", "init_from"),
-    *("profile_steps", "clip.source", "data.root", "data.sbd_root", "data.tfds_dir", "data.workers", "data.eval_split"),
-    *("baseline_photos", "clip.fused_attention"),
-    "data.unseen",  # compared as part of the class list
+_DATA_PATHS = ("data.root", "data.sbd_root", "data.tfds_dir", "data.extra_photos")
+# Where things are. Fingerprints tell whether they are still the same things.
+PLACES = ("origin.file", "clip.source", *_DATA_PATHS)
+# How to work. Changing these leaves the result as it is, apart from rounding.
+OPERATIONAL = (
+    *("name", "origin.bundled", "accumulation_steps", "log_every", "checkpoint_every", "keep_checkpoints"),
+    *("eval_every", "baseline_photos", "profile_steps", "data.workers", "clip.fused_attention"),
 )
-# Keys that one changes to lengthen or to rescue a run.
-_ADJUSTABLE = ("total_steps", "optimizer.", "clip.precision", "mpot.tolerance", "mpot.max_iterations")
+_PRIVATE = ("origin.file", "init_from", "data.palette", *_DATA_PATHS)
 
 
 def with_absolute_paths(config: ConfigDict) -> ConfigDict:
     """Lets a run be opened from any directory."""
     values = flatten(config)
-    keys = [key for key in ("data.root", "data.sbd_root", "data.tfds_dir") if values[key]]
+    keys = [key for key in (*_DATA_PATHS, "init_from") if values[key] and "://" not in values[key]]
     if config.clip.source != MINI and Path(config.clip.source).expanduser().exists():
         keys.append("clip.source")
     return overridden(config, {key: os.path.abspath(os.path.expanduser(values[key])) for key in keys})
@@ -39,24 +41,47 @@ def with_absolute_paths(config: ConfigDict) -> ConfigDict:
 
 @dataclasses.dataclass(frozen=True)
 class RunRecord:
-    config: ConfigDict
+    config: ConfigDict  # as of the last launch; once a run is loaded, with the caller's overrides
     classes: ClassList  # the data set's whole list
     clip_fingerprint: str
-    defaults: dict[str, Any]  # the bundled config's values when the run began, by dotted key
     clip_conventions: dict[str, Any]  # empty if the run stored none
+    data_fingerprints: dict[str, str]  # by split; likewise
+    history: tuple[Launch, ...]
+    as_stored: ConfigDict | None = None  # the config that was read, whatever has been overridden since
+
+    @property
+    def trained_config(self) -> ConfigDict:
+        return self.config if self.as_stored is None else self.as_stored
 
     @property
     def trained_classes(self) -> ClassList:
         return training_view(self.classes, self.config.training.setting)[0]
 
+    @property
+    def has_unlabelled_photos(self) -> bool:
+        return UNLABELLED_SPLIT in self.data_fingerprints
+
+    def without_paths(self) -> "RunRecord":
+        """For sharing. Only CLIP's present source stays, since the weights need it."""
+
+        def public(values: dict[str, Any]) -> dict[str, Any]:
+            return {key: value for key, value in values.items() if key not in (*_PRIVATE, "clip.source")}
+
+        history = tuple(
+            dataclasses.replace(launch, overrides=public(launch.overrides), changes=public(launch.changes))
+            for launch in self.history
+        )
+        config = overridden(self.config, dict.fromkeys(_PRIVATE, ""))
+        return dataclasses.replace(self, config=config, history=history, as_stored=config)
+
     def write(self, folder: Path) -> None:
-        extras: dict[str, Any] = {
+        extras = {
             "classes": dataclasses.asdict(self.classes),
             "clip_fingerprint": self.clip_fingerprint,
             "clip_conventions": self.clip_conventions,
+            "data_fingerprints": self.data_fingerprints,
+            "history": list(map(dataclasses.asdict, self.history)),
         }
-        base = flatten(load_config("base"))
-        extras["defaults"] = {key: value for key, value in self.defaults.items() if value != base[key]}
         write_json(folder / FILE_NAME, {"format_version": FORMAT_VERSION, **self.config.to_dict(), **extras})
 
     @classmethod
@@ -69,17 +94,13 @@ class RunRecord:
         stored = read_json(path)
         require_format(stored, FORMAT_VERSION, path)
         try:
-            defaults = stored.pop("defaults") if stored.pop("format_version") > 1 else None
-            classes, fingerprint = ClassList.from_json(stored.pop("classes")), stored.pop("clip_fingerprint")
-            conventions = stored.pop("clip_conventions", {})
+            stored = record_of_format_3(stored)
+            del stored["format_version"]
+            classes = ClassList.from_json(stored.pop("classes"))
+            inputs = [stored.pop(key) for key in ("clip_fingerprint", "clip_conventions", "data_fingerprints")]
+            history = tuple(Launch(**launch) for launch in stored.pop("history"))
             config = from_dict(stored)
-            return cls(
-                config,
-                classes,
-                fingerprint,
-                first_defaults(config) if defaults is None else flatten(from_dict(defaults)),
-                conventions,
-            )
+            return cls(config, classes, inputs[0], inputs[1], inputs[2], history, config)
         except (AttributeError, KeyError, TypeError, ZegotError) as error:
             raise ZegotError(f"{path} is damaged, or comes from a later release: {error}") from error
 
@@ -90,26 +111,3 @@ class RunRecord:
                 f"{self.clip_fingerprint[:12]}), and {clip.source!r} is another ({clip.fingerprint[:12]}). "
                 "Give the original CLIP, or train in a new --workdir."
             )
-
-    def changes_on_resume(self, new: "RunRecord", folder: Path) -> list[str]:
-        """The permitted changes that alter the result. Any other is an error."""
-        before, after = flatten(self.config), flatten(new.config)
-        changes = {
-            key: f"{key} was {before[key]!r} and is now {after[key]!r}"
-            for key in after
-            if before[key] != after[key] and key not in _OPERATIONAL
-        }
-        refused = [change for key, change in changes.items() if not key.startswith(_ADJUSTABLE)]
-        if self.classes != new.classes:
-            differing = set(self.classes.names) ^ set(new.classes.names) or set(self.classes.unseen) ^ set(
-                new.classes.unseen
-            )
-            refused.append(
-                f"the class list or its unseen classes differ ({', '.join(sorted(differing)) or 'in order'})"
-            )
-        if refused:
-            raise ZegotError(
-                f"{folder} holds a run with other settings:{bullet_list(refused)}\nRepeat its settings to resume, or "
-                f"choose another --workdir (--config.init_from={folder} starts from its weights)."
-            )
-        return list(changes.values())

@@ -21,7 +21,7 @@ _CHOICES = {
     "clip.precision": PRECISIONS,
     "model.prompts": PROMPT_KINDS,
     "model.alignment": ALIGNMENTS,
-    "model.readout": READOUTS,
+    "model.readout": (*READOUTS, "auto"),
     "model.matching": MATCHINGS,
     "model.decoder": DECODERS,
     "mpot.method": [method for method in METHODS if method != "ott_default"],  # its gradient fails
@@ -35,7 +35,10 @@ _POSITIVE = (
     *("model.num_prompts", "model.context_length", "model.decoder_width"),
     *("mpot.layers", "mpot.epsilon", "mpot.tolerance", "mpot.max_iterations"),
 )
-_SHARES = ("model.decoder_weight", "training.seen_only_until", "training.frozen_until", "training.seen_penalty")
+_SHARES = (
+    *("model.decoder_weight", "training.seen_penalty"),
+    *("training.seen_only_until", "training.search_until", "training.frozen_until"),
+)
 _SIGNED = ("data.void_value", "data.workers")
 _BELOW_ONE = ("model.dropout", "model.stochastic_depth", "optimizer.restart_at")
 

@@ -1,29 +1,25 @@
 """Runs variants of a config over seeds, and tabulates them."""
 
-import hashlib
 import logging
-import re
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 from ml_collections import ConfigDict
 
-from zegot_jax.data.prepared import prepare
 from zegot_jax.files import read_json, replacing, write_json
-from zegot_jax.inference.evaluation import evaluate
 from zegot_jax.inference.metrics import HEADLINES
-from zegot_jax.inference.pipeline import Pipeline
-from zegot_jax.runs import hosts
-from zegot_jax.runs.config import flatten, overridden
+from zegot_jax.jobs.evaluation import Evaluation, result_name
+from zegot_jax.runs import hosts, resuming
+from zegot_jax.runs.config import differences, overridden, slug
 from zegot_jax.runs.logs import read_metrics
-from zegot_jax.runs.record import RunRecord, with_absolute_paths
-from zegot_jax.runs.restore import load_run
-from zegot_jax.runs.settings import check_config, data_settings
+from zegot_jax.runs.record import OPERATIONAL, RunRecord
+from zegot_jax.runs.settings import check_config
 from zegot_jax.studies.variants import Variants
 from zegot_jax.training.loop import train
+from zegot_jax.training.run_folder import begun_run
 
 FORMAT_VERSION = 1
 _SCORES = ("miou_seen", "miou_unseen", "hiou")
@@ -31,40 +27,57 @@ _DIAGNOSTICS = {"plan_entropy": "plan entropy", "prompt_similarity": "prompt cos
 _log = logging.getLogger(__name__)
 
 
-def ablate(config: ConfigDict, variants: Variants, seeds: Sequence[int], workdir: Path) -> str:
+def ablate(
+    config: ConfigDict, variants: Variants, seeds: Sequence[int], workdir: Path, given_keys: Collection[str] = ()
+) -> str:
     """Variants that train the same model share a run, and finished runs are only read."""
+    config = overridden(config, hosts.on_first_host(lambda: _defaults_of_begun_runs(config, given_keys, workdir)))
     configs = {title: overridden(config, changes) for title, changes in variants.items()}
     for variant in configs.values():
         check_config(variant)
     results: dict[str, dict[int, Any]] = {}
     for title, variant in configs.items():
-        changes = {key: value for key, value in flatten(variant).items() if value != flatten(config)[key]}
+        changes = {key: value for key, (_, value) in differences(config, variant).items()}
         for seed in seeds:
             _log.info("%s, seed %d", title, seed)
-            results.setdefault(title, {})[seed] = _result(overridden(config, {"seed": seed}), changes, workdir)
+            base = overridden(config, {"seed": seed})
+            results.setdefault(title, {})[seed] = _result(base, changes, given_keys, workdir)
             hosts.on_first_host(lambda: _write(results, workdir))
         jax.clear_caches()  # each variant compiles its own programs, which would pile up
     return format_table(results)
 
 
+def _defaults_of_begun_runs(config: ConfigDict, given_keys: Collection[str], workdir: Path) -> dict[str, Any]:
+    """All rows of a table need the same defaults, so new runs take those that the first ones began with."""
+    own = resuming.own_settings(config, given_keys)
+    kept: dict[str, Any] = {}
+    for path in sorted(workdir.glob("*/seed_*/checkpoints")):
+        kept |= resuming.outdated_values(RunRecord.read(path.parent), config, own)
+    if kept:
+        _log.warning("Defaults have changed since %s began, and all its runs keep the old ones: %s.", workdir, kept)
+    return kept
+
+
 def _prediction_only(config: ConfigDict) -> tuple[str, ...]:
-    """The keys that training does not read. It reads λ if its pseudo-labels come from the mixed prediction."""
-    mixed = config.training.pseudo_labels == "mixed"
+    """The keys that training does not read. It reads λ if any of its labels may come from the mixed prediction."""
+    own_data, data = config.data.name == "custom", config.data
+    mixed = config.training.pseudo_labels == "mixed" or own_data or data.undrawn == "all" or data.extra_photos
     return ("training.seen_penalty",) if mixed else ("training.seen_penalty", "model.decoder_weight")
 
 
-def _result(base: ConfigDict, changes: Mapping[str, Any], workdir: Path) -> dict[str, Any]:
-    prediction_only = _prediction_only(overridden(base, changes))
+def _result(base: ConfigDict, changes: Mapping[str, Any], given_keys: Collection[str], workdir: Path) -> dict[str, Any]:
+    prediction_only, split = _prediction_only(overridden(base, changes)), overridden(base, changes).data.eval_split
     trained = {key: value for key, value in changes.items() if key not in prediction_only}
     afterwards = {key: value for key, value in changes.items() if key in prediction_only}
-    config, folder = overridden(base, trained), workdir / _slug(trained) / f"seed_{base.seed}"
-    if not hosts.on_first_host(lambda: _is_finished(folder, config)):
-        train(config, folder, catch_signals=True)
-    path = folder / (f"eval_{_slug(afterwards)}.json" if afterwards else "eval.json")
+    config, folder = overridden(base, trained), workdir / slug(trained) / f"seed_{base.seed}"
+    if begun := begun_run(folder):  # another split is only another scoring
+        config.data.eval_split = begun.config.data.eval_split
+    if not (begun and hosts.on_first_host(lambda: _is_finished(begun, config, folder))):
+        train(config, folder, (*given_keys, *trained), catch_signals=True)
+    record = hosts.on_first_host(lambda: RunRecord.read(folder))
+    path = folder / result_name(record, afterwards, split)
     if not hosts.on_first_host(lambda: _is_current(path, config)):
-        run = load_run(folder, afterwards)
-        scores = evaluate(Pipeline.of_run(run), prepare(data_settings(config)), config.data.eval_split)
-        hosts.on_first_host(lambda: write_json(path, scores | {"step": run.step}))
+        Evaluation(None, afterwards | {"data.eval_split": split}, path, None).of_run(folder)
 
     def read() -> dict[str, Any]:
         result = read_json(path)
@@ -75,21 +88,13 @@ def _result(base: ConfigDict, changes: Mapping[str, Any], workdir: Path) -> dict
 
 
 def _is_current(path: Path, config: ConfigDict) -> bool:
-    result = read_json(path) if path.exists() else {}
-    return (result.get("step"), result.get("split")) == (config.total_steps, config.data.eval_split)
+    return path.exists() and read_json(path).get("step") == config.total_steps
 
 
-def _is_finished(folder: Path, config: ConfigDict) -> bool:
+def _is_finished(begun: RunRecord, config: ConfigDict, folder: Path) -> bool:
     """A run with other settings is not; `train` then resumes it or says why it cannot."""
-    if not _is_current(folder / "eval.json", config):
-        return False
-    return flatten(RunRecord.read(folder).config) == flatten(with_absolute_paths(config))
-
-
-def _slug(changes: Mapping[str, Any]) -> str:
-    text = ",".join(f"{key}={value}" for key, value in sorted(changes.items())) or "base"
-    safe = re.sub(r"[^\w.,=-]", "_", text)[:120]
-    return text if safe == text else f"{safe}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+    changes = differences(begun.config, resuming.with_stored_choices(config, begun))
+    return _is_current(folder / "eval.json", config) and changes.keys() <= {*OPERATIONAL, "origin.file"}
 
 
 def _write(results: Mapping[str, Mapping[int, Any]], workdir: Path) -> None:

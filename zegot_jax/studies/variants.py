@@ -35,7 +35,11 @@ def _settings_of(overlay: str) -> dict[str, Any]:
     """What the overlay changes in a config, whether or not that has the recipe."""
     new = flatten(load_config(f"{overlay}:context"))
     olds = [flatten(load_config(name)) for name in ("context", "context:literal")]
-    return {key: value for key, value in new.items() if key != "name" and any(old[key] != value for old in olds)}
+    return {
+        key: value
+        for key, value in new.items()
+        if key not in ("name", "origin.bundled") and any(old[key] != value for old in olds)
+    }
 
 
 _FIXED: dict[str, Variants] = {

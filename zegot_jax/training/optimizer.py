@@ -11,6 +11,7 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from zegot_jax.clip.model import Params
+from zegot_jax.runs.arrays import dotted
 
 _TEXT_MODULES = ("context", "alignment")
 
@@ -45,16 +46,21 @@ class OptimizerSettings:
 def text_weights(params: Params) -> dict[str, Array]:
     """The prompts and Q, which shape the text embeddings, each under its path."""
     leaves = jax.tree.leaves_with_path(params)
-    return {jax.tree_util.keystr(path): leaf for path, leaf in leaves if _is_within(path, _TEXT_MODULES)}
+    return {dotted(path): leaf for path, leaf in leaves if _is_within(path, _TEXT_MODULES)}
 
 
 def _is_within(path: tuple[Any, ...], modules: tuple[str, ...]) -> bool:
     return any(jax.tree_util.DictKey(module) in path for module in modules)
 
 
+def direction() -> optax.GradientTransformation:
+    """From gradients to the direction of an update. With the decay and the rate that follow it, this is AdamW."""
+    return optax.scale_by_adam()
+
+
 def make_optimizer(settings: OptimizerSettings, text_anchor: Params | None = None) -> optax.GradientTransformation:
     """`text_anchor` holds the values that the `text_weights` are pulled towards, if any."""
-    anchors = text_anchor or {}
+    anchors = text_anchor if text_anchor and settings.text_pull else {}
 
     def matrices(params: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.ndim > 1, params)
@@ -64,34 +70,31 @@ def make_optimizer(settings: OptimizerSettings, text_anchor: Params | None = Non
 
     def pull_back(path: tuple[Any, ...], update: Array, weight: Array) -> Array:
         """Decoupled weight decay, towards the anchor in place of zero."""
-        anchor = anchors.get(jax.tree_util.keystr(path[1:]))  # the path begins with "zegot"
+        anchor = anchors.get(dotted(path[1:]))  # the path begins with "zegot"
         return update if anchor is None else update + settings.text_pull * (weight - anchor)
 
-    adamw = optax.chain(
-        optax.scale_by_adam(),
-        optax.add_decayed_weights(settings.weight_decay, matrices),
-        optax.stateless(functools.partial(jax.tree.map_with_path, pull_back)),
-        optax.scale_by_learning_rate(settings.rate),
-        optax.masked(optax.scale(settings.decoder_rate_factor), within("decoder")),
-        optax.masked(optax.scale(settings.text_rate_factor), within(*_TEXT_MODULES)),
+    # A checkpoint stores each part's state under its name here.
+    trained = optax.named_chain(
+        ("direction", direction()),
+        ("decay", optax.add_decayed_weights(settings.weight_decay, matrices)),
+        ("pull", optax.stateless(functools.partial(jax.tree.map_with_path, pull_back))),
+        ("rate", optax.scale_by_learning_rate(settings.rate)),
+        ("decoder_rate", optax.masked(optax.scale(settings.decoder_rate_factor), within("decoder"))),
+        ("text_rate", optax.masked(optax.scale(settings.text_rate_factor), within(*_TEXT_MODULES))),
     )
     # `masked` passes the gradients that it skips on as updates, so CLIP's must be zeroed by a mask of their own.
-    return optax.chain(
-        optax.masked(adamw, {"clip": False, "zegot": True}),
-        optax.masked(optax.set_to_zero(), {"clip": True, "zegot": False}),
+    return optax.named_chain(
+        ("trained", optax.masked(trained, {"clip": False, "zegot": True})),
+        ("frozen", optax.masked(optax.set_to_zero(), {"clip": True, "zegot": False})),
     )
 
 
 def update(
-    optimizer: optax.GradientTransformation, clip: Params, params: Params, moments: Params, step: Array, grads: Params
-) -> tuple[Params, Params]:
-    """The trained weights and AdamW's moments after one update. The moments and the step are its whole state."""
+    optimizer: optax.GradientTransformation, clip: Params, params: Params, state: optax.OptState, grads: Params
+) -> tuple[Params, optax.OptState]:
+    """The trained weights and the optimiser's state after one update."""
     everything = {"clip": clip, "zegot": params}
-    state = jax.eval_shape(optimizer.init, everything)
-    restored = {name: optax.tree.get(state, name) | {"zegot": value} for name, value in moments.items()}
     # No gradient is computed for CLIP, and the compiler removes its zero update.
     all_grads = {"clip": jax.tree.map(jnp.zeros_like, clip), "zegot": grads}
-    updates, state = optimizer.update(all_grads, optax.tree.set(state, count=step, **restored), everything)
-    return optax.apply_updates(everything, updates)["zegot"], {
-        name: optax.tree.get(state, name)["zegot"] for name in moments
-    }
+    updates, state = optimizer.update(all_grads, state, everything)
+    return optax.apply_updates(everything, updates)["zegot"], state

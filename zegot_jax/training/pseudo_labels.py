@@ -1,17 +1,19 @@
-"""Self-training: when hidden pixels get labels, from which teacher, and what those labels are."""
+"""Self-training: when pixels that may be several classes get labels, from which teacher, and what those labels are."""
 
 import dataclasses
+from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt8
+from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
-from zegot_jax.clip.image import ImageFeatures
 from zegot_jax.clip.model import Params
-from zegot_jax.data.classes import HIDDEN, ClassList
-from zegot_jax.model.zegot import Outputs, ZegOT
+from zegot_jax.data.classes import HIDDEN, UNDRAWN, ClassList, possible_classes
+from zegot_jax.model.zegot import ZegOT
+from zegot_jax.training.search import Moments, Search
+from zegot_jax.training.view import View, freeze
 
 _NEVER = 2**31 - 1
 
@@ -24,11 +26,12 @@ class Phases:
     live_teacher_from: int
 
     @classmethod
-    def of(cls, config: ConfigDict, has_unseen: bool) -> "Phases":
+    def of(cls, config: ConfigDict, markers: Collection[int]) -> "Phases":
         training = config.training
-        if not (has_unseen and training.self_training):
+        if not (markers and training.self_training):
             return cls(_NEVER, _NEVER)
-        start = round(training.seen_only_until * config.total_steps)
+        share = training.seen_only_until if set(markers) == {HIDDEN} else training.search_until
+        start = round(share * config.total_steps)
         thaw = round(training.frozen_until * config.total_steps) if training.teacher == "frozen" else start
         return cls(start, max(start, thaw))
 
@@ -42,56 +45,71 @@ class Phases:
 class Teacher:
     model: ZegOT
     phases: Phases
-    unseen: Int[np.ndarray, " U"]
+    possible: dict[int, Bool[np.ndarray, " K"]]  # for each marker, the classes that the teacher chooses among
+    search: Search | None  # tells the background from the undrawn classes
     freezes: bool  # whether it keeps the weights of the first step of self-training
     mixed: bool  # whether its labels come from Y*, or from Ỹ
 
     @classmethod
-    def of(cls, config: ConfigDict, model: ZegOT, classes: ClassList) -> "Teacher":
-        training, has_unseen = config.training, bool(classes.unseen)
-        freezes = has_unseen and training.self_training and training.teacher == "frozen"
-        unseen = np.flatnonzero(classes.is_unseen)
-        return cls(model, Phases.of(config, has_unseen), unseen, freezes, training.pseudo_labels == "mixed")
+    def of(cls, config: ConfigDict, model: ZegOT, classes: ClassList, unlabelled_photos: bool) -> "Teacher":
+        training, possible = config.training, possible_classes(classes, unlabelled_photos)
+        search = Search(model, classes) if classes.undrawn else None
+        if search:  # a teacher that may answer "background" at each step lets a weak class drain away
+            possible[UNDRAWN] = classes.is_undrawn
+        freezes = bool(possible) and training.self_training and training.teacher == "frozen"
+        return cls(model, Phases.of(config, possible), possible, search, freezes, training.pseudo_labels == "mixed")
+
+    @property
+    def _choices(self) -> Int[np.ndarray, " choices"]:
+        return np.flatnonzero(np.any(list(self.possible.values()), axis=0))
 
     def snapshot(self, params: Params, text: Float[Array, "K N D"]) -> Params:
-        """What a frozen teacher needs for the unseen classes' Ỹ."""
-        if not self.freezes:
-            return {}
-        head = {name: part for name, part in params["head"].items() if name != "decoder"}
-        visual = {"visual": params["visual"]} if "visual" in params else {}
-        return {"head": head, "text": text[self.unseen], **visual}
+        kept = freeze(params, text[self._choices], decode=False) if self.freezes else {}
+        return kept | ({"finder": self.search.snapshot(params, text)} if self.search else {})
 
     def at(self, step: Int[Array, ""], kept: Params, params: Params, text: Float[Array, "K N D"]) -> Params:
         """It follows the student up to the first step of self-training, and stands still from there."""
         following = step <= self.phases.self_training_from
         return jax.tree.map(lambda new, old: jnp.where(following, new, old), self.snapshot(params, text), kept)
 
-    def label_hidden(
+    def may_label(self, step: Int[Array, ""], labels: Int[Array, "B S S"]) -> Bool[Array, "B S S"]:
+        """The pixels that the loss is averaged over. They must be known before any part of the batch is seen."""
+        counted = labels >= 0
+        for marker in self.possible:
+            counted |= (labels == marker) & ((step >= self.phases.self_training_from) | (marker == UNDRAWN))
+        return counted
+
+    def label(
         self,
         step: Int[Array, ""],
         kept: Params,
-        clip_params: Params,
-        pixels: UInt8[Array, "B S S 3"],
-        features: ImageFeatures,
-        student: Outputs,
+        wordings: Float[Array, "wordings D"] | None,
+        own_cosines: Moments,
+        view: View,
         labels: Int[Array, "B S S"],
+    ) -> tuple[Int[Array, "B S S"], Moments]:
+        """The labels to train on, and what the search has learnt from these photos."""
+        moments: Moments = {}
+        if self.search and wordings is not None:
+            self_training = step >= self.phases.self_training_from
+            labels, moments = self.search.narrow(self_training, kept["finder"], wordings, own_cosines, view, labels)
+        return self._choose(step, kept, view, labels) if self.possible else labels, moments
+
+    def _choose(
+        self, step: Int[Array, ""], kept: Params, view: View, labels: Int[Array, "B S S"]
     ) -> Int[Array, "B S S"]:
-        """In self-training, gives each hidden pixel the unseen class that the teacher favours there."""
-        if not len(self.unseen):
-            return labels
-        features, student = jax.lax.stop_gradient((features, student))
-        branches = self.model.weighted_branches(student) if self.mixed else [student.aligned]
-        branches = [branch[:, self.unseen] for branch in branches]
-        self_training = step >= self.phases.self_training_from
-
-        def frozen_branches() -> list[Array]:
-            own = self.model.encode_images(clip_params, pixels, False, kept) if "visual" in kept else features
-            return [self.model.segment(kept["head"], own, kept["text"], decode=False).aligned]
-
+        """In self-training, gives each marked pixel the class that the teacher favours among those it may be."""
+        choices, self_training = self._choices, step >= self.phases.self_training_from
+        branches = self.model.weighted_branches(view.student) if self.mixed else [view.student.aligned]
+        branches = [branch[:, choices] for branch in branches]
         if self.freezes:
             still_frozen = self_training & (step < self.phases.live_teacher_from)
-            branches = jax.lax.cond(still_frozen, frozen_branches, lambda: branches)
-        shape = (len(labels), len(self.unseen), *labels.shape[1:])
-        logits = sum(jax.image.resize(branch, shape, "bilinear", antialias=False) for branch in branches)
-        guesses = jnp.asarray(self.unseen, labels.dtype)[jnp.argmax(logits, 1)]
-        return jnp.where(self_training & (labels == HIDDEN), guesses, labels)
+            live = branches
+            branches = jax.lax.cond(
+                still_frozen, lambda: [view.segmented_by(self.model, kept, decode=False).aligned], lambda: live
+            )
+        for marker, members in self.possible.items():
+            logits = sum(view.upsampled(branch[:, members[choices]]) for branch in branches)
+            guesses = jnp.asarray(np.flatnonzero(members), labels.dtype)[jnp.argmax(logits, 1)]
+            labels = jnp.where(self_training & (labels == marker), guesses, labels)
+        return labels

@@ -1,50 +1,30 @@
-"""The first host's dealings with the run folder: claiming it, resuming from it, and writing to it."""
+"""The run folder while it is trained. Every host makes the same calls, and the first alone touches the files."""
 
 import contextlib
-import logging
 import socket
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-
-from ml_collections import ConfigDict
 
 from zegot_jax.clip.model import Clip
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import write_json
 from zegot_jax.inference.metrics import HEADLINES
-from zegot_jax.runs import hosts
+from zegot_jax.runs import hosts, resuming
 from zegot_jax.runs import record as records
-from zegot_jax.runs.arrays import Arrays
+from zegot_jax.runs.arrays import to_arrays
 from zegot_jax.runs.checkpoints import Checkpoint, Checkpoints
-from zegot_jax.runs.config import overridden
-from zegot_jax.runs.defaults import outdated_values, present_defaults
 from zegot_jax.runs.export import WEIGHTS_FILE
 from zegot_jax.runs.lock import lock_run
 from zegot_jax.runs.logs import MetricLog
 from zegot_jax.runs.record import RunRecord
-
-_log = logging.getLogger(__name__)
-
-
-def trained_conventions(config: ConfigDict, workdir: Path) -> dict[str, Any] | None:
-    """How CLIP was read for the weights that training goes on from, if there are any."""
-    folder = workdir if Checkpoints(workdir).steps() else config.init_from
-    return RunRecord.read(Path(folder).expanduser()).clip_conventions if folder else None
+from zegot_jax.training.step import TrainState
 
 
-def continued(config: ConfigDict, workdir: Path, given_keys: Collection[str]) -> tuple[ConfigDict, dict[str, Any]]:
-    """The config to go on with, and the defaults that the run began with."""
+def begun_run(workdir: Path) -> RunRecord | None:
+    """The record of the run in `workdir`, if that has a checkpoint to go on from."""
     _require_run_on_first_host(workdir)
-    stored = hosts.on_first_host(lambda: RunRecord.read(workdir) if Checkpoints(workdir).steps() else None)
-    if stored is None:
-        return config, present_defaults(config)
-    if kept := outdated_values(stored.config, stored.defaults, config, given_keys):
-        _log.warning(
-            "Defaults have changed since %s began, and it keeps its own: %s. A new --workdir gets the new ones.",
-            *(workdir, ", ".join(f"{key}={value!r}" for key, value in kept.items())),
-        )
-    return overridden(config, kept), stored.defaults
+    return hosts.on_first_host(lambda: RunRecord.read(workdir) if Checkpoints(workdir).steps() else None)
 
 
 def _require_run_on_first_host(workdir: Path) -> None:
@@ -63,46 +43,53 @@ def _require_run_on_first_host(workdir: Path) -> None:
 class RunFolder(contextlib.ExitStack):
     """Releases the folder when its `with` block ends."""
 
-    def __init__(self, workdir: Path, record: RunRecord) -> None:
+    def __init__(self, workdir: Path) -> None:
         super().__init__()
-        self._workdir, self._record, self._checkpoints = workdir, record, Checkpoints(workdir)
+        self.path, self._checkpoints = workdir, Checkpoints(workdir)
+        self.evaluated_steps: set[int] = set()
 
-    def claim(self, clip: Clip) -> Checkpoint | None:
-        """Locks the folder and returns the checkpoint to resume from. A refusal leaves the run as it was."""
-        workdir, total_steps = self._workdir, self._record.config.total_steps
-        if (workdir / WEIGHTS_FILE).exists():
+    def claim(self, new: RunRecord, clip: Clip) -> tuple[RunRecord, Checkpoint | None]:
+        """Locks the folder. Returns the run's record, and the checkpoint to resume from. Nothing is written yet."""
+        return hosts.on_first_host(lambda: self._claim(new, clip))
+
+    def _claim(self, new: RunRecord, clip: Clip) -> tuple[RunRecord, Checkpoint | None]:
+        if (self.path / WEIGHTS_FILE).exists():
             raise ZegotError(
-                f"{workdir} is an export. Choose another --workdir, and pass --config.init_from={workdir}."
+                f"{self.path} is an export. Choose another --workdir, and pass --config.init_from={self.path}."
             )
-        self.callback(lock_run(workdir).release)
-        if not self._checkpoints.steps() and not (workdir / records.FILE_NAME).exists():
-            return None
-        stored = RunRecord.read(workdir)  # also refuses a config.json that belongs to something else
-        if not self._checkpoints.steps():
-            return None
+        self.callback(lock_run(self.path).release)
+        if not self._checkpoints.steps() and not (self.path / records.FILE_NAME).exists():
+            return new, None
+        stored = RunRecord.read(self.path)  # also refuses a config.json that belongs to something else
+        if not (checkpoint := self._checkpoints.restore()):
+            return new, None
         stored.require_clip(clip)
-        changes = stored.changes_on_resume(self._record, workdir)
-        checkpoint = self._checkpoints.restore()
-        if checkpoint and checkpoint.step > total_steps:
-            raise ZegotError(
-                f"{workdir} is at step {checkpoint.step}, past total_steps = {total_steps}. Choose another --workdir."
-            )
-        for change in changes:
-            _log.warning("Resuming with a change: %s.", change)
-        return checkpoint
+        return resuming.grown(stored, new, checkpoint.step, self.path), checkpoint
 
-    def begin(self, step: int) -> set[int]:
-        """Makes the folder describe a run that stands at `step`. Returns the steps that have been evaluated."""
-        self._checkpoints.set_aside_after(step)
-        self._record.write(self._workdir)
-        self.log = self.enter_context(contextlib.closing(MetricLog(self._workdir, step)))
-        return self.log.evaluated_steps
+    def begin(self, record: RunRecord, step: int) -> None:
+        """Makes the folder describe a run that stands at `step`."""
 
-    def save(self, step: int, arrays: Arrays) -> None:
-        if step not in self._checkpoints.steps():
-            self._checkpoints.save(step, arrays, self._record.config.keep_checkpoints)
+        def write() -> set[int]:
+            self._checkpoints.set_aside_after(step)
+            if record.as_stored is None:  # one that was only read stays in the format that it has
+                record.write(self.path)
+            self._log = self.enter_context(contextlib.closing(MetricLog(self.path, step)))
+            return self._log.evaluated_steps
 
-    def store_evaluation(self, step: int, result: Mapping[str, Any]) -> None:
-        write_json(self._workdir / "eval.json", result)
-        if step not in self.log.evaluated_steps:
-            self.log.write(step, {"eval": {key: result[key] for key in HEADLINES}})
+        self._keep = record.config.keep_checkpoints
+        self.evaluated_steps = hosts.on_first_host(write)
+
+    def log(self, step: int, values: Mapping[str, Any]) -> None:
+        hosts.on_first_host(lambda: self._log.write(step, values))
+
+    def save(self, state: TrainState) -> None:
+        def write() -> None:
+            if int(state.step) not in self._checkpoints.steps():
+                self._checkpoints.save(int(state.step), to_arrays(state), self._keep)
+
+        hosts.on_first_host(write)
+
+    def store_evaluation(self, result: Mapping[str, Any]) -> None:
+        hosts.on_first_host(lambda: write_json(self.path / "eval.json", result))
+        if result["step"] not in self.evaluated_steps:
+            self.log(result["step"], {"eval": {key: result[key] for key in HEADLINES}})

@@ -6,32 +6,37 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, UInt8
 from ml_collections import ConfigDict
 
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.text import PackedTexts
-from zegot_jax.data.classes import HIDDEN, ClassList
+from zegot_jax.data.classes import ClassList
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import Outputs, ZegOT, initial_key, keeping_text
 from zegot_jax.runs.settings import model_settings
-from zegot_jax.training import batch_parts, losses, optimizer
+from zegot_jax.training import batch_parts, losses, optimizer, search
 from zegot_jax.training.batch_parts import Metrics
 from zegot_jax.training.devices import AXIS
 from zegot_jax.training.diagnostics import diagnostics
 from zegot_jax.training.pseudo_labels import Phases, Teacher
+from zegot_jax.training.search import Moments
+from zegot_jax.training.view import View
 
 _BRANCHES = ("mpot", "decoder")
 
 
 class TrainState(NamedTuple):
-    """All that changes, and all that a checkpoint holds."""
+    """All that a checkpoint holds: whatever training reads, apart from the data, the config and CLIP."""
 
     step: Int[Array, ""]  # updates made so far
     params: Params
-    moments: Params  # AdamW's `mu` and `nu`
-    teacher: Params  # the frozen teacher; empty if the run has none
+    opt_state: optax.OptState
+    anchor: Params  # what the prompts and Q are pulled back to
+    teacher: Params  # its frozen weights; empty if the run needs none
+    own_cosines: Moments  # of labelled patches with their own names; empty if no class is undrawn
     unconverged_plans: Float[Array, ""]  # since the run began; a long run can pass what int32 holds
 
 
@@ -40,7 +45,7 @@ class Frozen(NamedTuple):
 
     clip: Params
     classes: prompts.ClassInput
-    text_anchor: Params  # empty unless the prompts and Q are pulled back to it
+    wordings: Float[Array, "wordings D"] | None = None  # as CLIP reads them untrained, for the search
 
 
 class _Part(NamedTuple):
@@ -60,13 +65,13 @@ class Trainer:
     seed: int
 
     @classmethod
-    def of(cls, config: ConfigDict, clip: Clip, classes: ClassList) -> "Trainer":
+    def of(cls, config: ConfigDict, clip: Clip, classes: ClassList, unlabelled_photos: bool = False) -> "Trainer":
         """`classes` are those that training knows of."""
         model = ZegOT(clip, model_settings(config))
         return cls(
             model,
             classes,
-            Teacher.of(config, model, classes),
+            Teacher.of(config, model, classes, unlabelled_photos),
             losses.LossSettings(**config.loss.to_dict()),
             optimizer.OptimizerSettings(config.total_steps, **config.optimizer.to_dict()),
             config.accumulation_steps,
@@ -85,23 +90,33 @@ class Trainer:
 
     def _initial(self, key: PRNGKeyArray) -> TrainState:
         params = self.model.init(key, len(self.classes))
+        state = self._starting_at(params)
+        if "alignment" not in params["head"]:
+            return state
+        # The anchor is the Q that keeps CLIP's own alignment: a random start is not worth returning to.
+        keeping = params["head"]["alignment"] | {"kernel": keeping_text(self.model.clip.embedding_size)}
+        return state._replace(anchor=state.anchor | optimizer.text_weights({"head": {"alignment": keeping}}))
+
+    def starting_at(self, params: Params) -> TrainState:
+        """The state before the first step, for weights that come from elsewhere."""
+        return jax.device_get(jax.jit(self._starting_at)(params))
+
+    def _starting_at(self, params: Params) -> TrainState:
         text = jnp.zeros((len(self.classes), self.model.prompt_count, self.model.clip.embedding_size), jnp.float32)
-        zeros = jax.tree.map(jnp.zeros_like, params)
-        teacher = self.teacher.snapshot(params, text)
-        return TrainState(jnp.int32(0), params, {"mu": zeros, "nu": zeros}, teacher, jnp.float32(0))
+        return TrainState(
+            step=jnp.int32(0),
+            params=params,
+            opt_state=optimizer.make_optimizer(self.optimizer_settings).init({"clip": {}, "zegot": params}),
+            anchor=optimizer.text_weights(params),
+            teacher=self.teacher.snapshot(params, text),
+            own_cosines=search.no_moments() if self.teacher.search else {},
+            unconverged_plans=jnp.float32(0),
+        )
 
-    def frozen(self, initial: TrainState, devices: int) -> Frozen:
+    def frozen(self, devices: int) -> Frozen:
         classes = prompts.prepare_classes(self.model.clip, self.model.settings, self.classes.texts, devices)
-        return Frozen(self.model.clip.params, classes, self.text_anchor(initial))
-
-    def text_anchor(self, initial: TrainState) -> Params:
-        """The first prompts, and the Q that keeps CLIP's own alignment: a random start is not worth returning to."""
-        if not self.optimizer_settings.text_pull:
-            return {}
-        head = dict(initial.params["head"])
-        if "alignment" in head:
-            head["alignment"] = head["alignment"] | {"kernel": keeping_text(self.model.clip.embedding_size)}
-        return optimizer.text_weights(initial.params | {"head": head})
+        wordings = self.teacher.search.embed_wordings() if self.teacher.search else None
+        return Frozen(self.model.clip.params, classes, wordings)
 
     def step(
         self,
@@ -113,15 +128,16 @@ class Trainer:
     ) -> tuple[TrainState, Metrics]:
         """`stop` is this host's wish to stop; it comes back in the metrics as the wish of any host."""
         grads, teacher, metrics = self.gradients(state, frozen, pixels, labels, stop)
-        adamw = optimizer.make_optimizer(self.optimizer_settings, frozen.text_anchor)
-        params, moments = optimizer.update(adamw, frozen.clip, state.params, state.moments, state.step, grads)
+        adamw = optimizer.make_optimizer(self.optimizer_settings, state.anchor)
+        params, opt_state = optimizer.update(adamw, frozen.clip, state.params, state.opt_state, grads)
+        own_cosines = {name: total + metrics.pop(name) for name, total in state.own_cosines.items()}
         unconverged = state.unconverged_plans + metrics.pop("unconverged_plans", 0)
         metrics |= {
             "gradient_norm": jnp.linalg.norm(ravel_pytree(grads)[0]),  # one sum, not one for each array
             "learning_rate": self.optimizer_settings.rate(state.step),
             "unconverged_plans": unconverged,
         }
-        return TrainState(state.step + 1, params, moments, teacher, unconverged), metrics
+        return TrainState(state.step + 1, params, opt_state, state.anchor, teacher, own_cosines, unconverged), metrics
 
     def gradients(
         self,
@@ -135,7 +151,7 @@ class Trainer:
         # Phase 1 knows the seen classes only. Phase 2, self-training, adds the unseen ones and their hidden pixels.
         self_training = state.step >= self.phases.self_training_from
         active = self_training | ~self.classes.is_unseen
-        totals = jax.lax.psum(losses.count_labelled((labels >= 0) | ((labels == HIDDEN) & self_training)), AXIS)
+        totals = jax.lax.psum(losses.count_labelled(self.teacher.may_label(state.step, labels)), AXIS)
 
         # The text is the same for every image, so its tower runs once, outside the loss.
         text, text_pullback = jax.vjp(lambda params: self._embed_classes(frozen, params), state.params)
@@ -144,11 +160,12 @@ class Trainer:
         def loss(params: Params, text: Float[Array, "K N D"], part: _Part) -> tuple[Float[Array, ""], Metrics]:
             features = self.model.encode_images(frozen.clip, part.pixels, params=params, keys=part.keys)
             outputs = self.model.segment(params["head"], features, text, active=active, keys=part.keys)  # Y and Ỹ
-            targets = self.teacher.label_hidden(
-                state.step, teacher, frozen.clip, part.pixels, features, outputs, part.labels
+            view = jax.lax.stop_gradient(View(frozen.clip, part.pixels, features, outputs))
+            targets, moments = self.teacher.label(
+                state.step, teacher, frozen.wordings, state.own_cosines, view, part.labels
             )
             terms = self._loss_terms(outputs, targets, active, totals)  # L_seg(Y) + L_seg(Ỹ)
-            return terms["loss"], terms | diagnostics(features, outputs)
+            return terms["loss"], terms | moments | diagnostics(features, outputs)
 
         differentiate = jax.grad(loss, argnums=(0, 1), has_aux=True)
         batch = _Part(pixels, labels.astype(jnp.int32), self._dropout_keys(state.step, len(pixels)))

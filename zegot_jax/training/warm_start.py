@@ -1,22 +1,32 @@
 """Starting a run from another run's trained weights."""
 
 import logging
-from pathlib import Path
+
+from ml_collections import ConfigDict
 
 from zegot_jax.clip.model import Params
 from zegot_jax.runs.arrays import from_arrays, to_arrays
 from zegot_jax.runs.export import read_trained
+from zegot_jax.runs.locations import local_folder
+from zegot_jax.runs.record import RunRecord
 from zegot_jax.training.step import Trainer
 
 _log = logging.getLogger(__name__)
 _DECODER = "head.decoder."
 
 
-def borrowed_params(folder: Path, trainer: Trainer, fresh: Params) -> Params:
+def lender_of(config: ConfigDict) -> RunRecord | None:
+    return RunRecord.read(local_folder(config.init_from)) if config.init_from else None
+
+
+def borrowed_params(config: ConfigDict, trainer: Trainer, fresh: Params) -> Params:
+    folder, decoder = local_folder(config.init_from), config.model.decoder
     record, _, weights = read_trained(folder)
     record.require_clip(trainer.model.clip)
-    if trainer.model.settings.decoder == "fpn" and record.trained_classes.names != trainer.classes.names:
-        _log.warning("%s has another class list, so the decoder starts afresh and only the rest is taken.", folder)
+    other_kind = record.config.model.decoder != decoder
+    if other_kind or (decoder == "fpn" and record.trained_classes.names != trainer.classes.names):
+        difference = f"model.decoder={record.config.model.decoder}" if other_kind else "another class list"
+        _log.warning("%s has %s, so the decoder starts afresh and only the rest is taken.", folder, difference)
         weights = {name: array for name, array in weights.items() if not name.startswith(_DECODER)}
         weights |= {name: array for name, array in to_arrays(fresh).items() if name.startswith(_DECODER)}
     return from_arrays(weights, fresh, folder)

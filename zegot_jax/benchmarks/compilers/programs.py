@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 from zegot_jax.clip.model import Clip
 from zegot_jax.data.classes import training_view
 from zegot_jax.data.sources import source_of
+from zegot_jax.data.undrawn import with_unseen
 from zegot_jax.inference.pipeline import default_batch_size
 from zegot_jax.inference.predictor import Weights, branch_logits, image_tower_of
 from zegot_jax.model import prompts
@@ -29,12 +30,14 @@ class Programs:
     def __init__(self, config: ConfigDict, clip: Clip, devices: Sequence[Any]) -> None:
         check_batch_size(config.batch_size, config.accumulation_steps, len(devices))
         clip.check_crop_size(config.data.crop_size)
-        classes = source_of(config.data.name).class_list(data_settings(config))
+        settings = data_settings(config)
+        listed = source_of(settings.name).class_list(dataclasses.replace(settings, unseen=()))
+        classes = with_unseen(listed, None, settings)
         classes = training_view(classes, config.training.setting)[0]
         # The stand-in tokenizer spells words out, and the real one has about one token a word.
         classes = dataclasses.replace(classes, texts=tuple("a " * len(text.split()) for text in classes.texts))
         self._config, self._mesh = config, Mesh(np.array(devices), (AXIS,))
-        self._trainer = Trainer.of(config, clip, classes)
+        self._trainer = Trainer.of(config, clip, classes, bool(settings.extra_photos))
         self._state = self._trainer.state_shapes()
         self._text: Any = jax.ShapeDtypeStruct(
             (len(classes), self._trainer.model.prompt_count, clip.embedding_size), "f4"
@@ -45,7 +48,11 @@ class Programs:
         classes: Any = self._text
         if model.settings.prompts == "learnt":
             classes = prompts.prepare_classes(model.clip, model.settings, self._trainer.classes.texts, self._mesh.size)
-        frozen = Frozen(model.clip.params, classes, self._trainer.text_anchor(self._state))
+        wordings: Any = None
+        if self._trainer.teacher.search:
+            count = sum(map(len, self._trainer.classes.all_wordings))
+            wordings = jax.ShapeDtypeStruct((count, model.clip.embedding_size), "f4")
+        frozen = Frozen(model.clip.params, classes, wordings)
         shape = (self._config.batch_size, side, side)
         batch = jax.ShapeDtypeStruct((*shape, 3), np.uint8), jax.ShapeDtypeStruct(shape, np.int16)
         specs = (_EVERYWHERE, _EVERYWHERE, _SPLIT, _SPLIT, _EVERYWHERE)

@@ -52,7 +52,7 @@ def _training_step(setup: Setup) -> timing.Work:
     trainer, count = setup.trainer, jax.local_device_count()
     # Each device gets the same images, so the time is that of one device's step.
     state, *batch = devices.replicate((setup.state, *setup.batch, False))
-    inputs = (devices.share(trainer.frozen(setup.state, count)), *batch)
+    inputs = (devices.share(trainer.frozen(count)), *batch)
     step = devices.parallel(trainer.step)
 
     def advance() -> Any:
@@ -68,7 +68,7 @@ def _parts(setup: Setup) -> tuple[dict[str, timing.Work], dict[str, float]]:
     trainer, model = setup.trainer, setup.trainer.model
     clip_params, params, pixels = jax.device_put((model.clip.params, setup.state.params, setup.batch.pixels))
     labels, count = jnp.maximum(setup.batch.labels.astype(np.int32), -1), len(trainer.classes)
-    classes = trainer.frozen(setup.state, 1).classes
+    classes = trainer.frozen(1).classes
     works: dict[str, timing.Work] = {}
     flops = {}
 

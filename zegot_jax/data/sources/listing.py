@@ -12,7 +12,6 @@ from zegot_jax.data.masks import Labels
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.errors import ZegotError
 
-UNLABELLED = "unlabelled"  # the split of training photos whose labels are all void
 Size = tuple[int, int]  # height and width
 
 

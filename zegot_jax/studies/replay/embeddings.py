@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float, Int
 
+from zegot_jax.data.classes import BACKGROUND
 from zegot_jax.errors import ZegotError
 
 PATCH = 20  # half of it holds 512 values
@@ -31,6 +32,7 @@ class Embeddings:
     texts: Float[np.ndarray, "K D"]
     photos: Float[np.ndarray, "photos D"]
     labels: Int[np.ndarray, " photos"]  # the class whose boxes cover most of the photo; -1 if that class is rare
+    rare_text: Float[np.ndarray, " D"]  # the mean of the rare classes' names
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -46,4 +48,12 @@ class Embeddings:
         common = [index for index in range(len(names)) if (largest == index).sum() >= _FEWEST_PHOTOS]
         labels = np.array([common.index(index) if index in common else -1 for index in largest])
         last_words = [str(names[index]).split()[-1] for index in common]  # a name must be one token
-        return cls(last_words, unit(texts[common].astype(float)), unit(photos.astype(float)), labels)
+        texts = unit(texts.astype(float))
+        rare_text = unit(np.delete(texts, common, axis=0).mean(0))
+        return cls(last_words, texts[common], unit(photos.astype(float)), labels, rare_text)
+
+    def with_background(self) -> Self:
+        """The rare classes become one, whose name stands for all of theirs."""
+        labels = np.where(self.labels < 0, len(self.names), self.labels)
+        texts = np.vstack([self.texts, self.rare_text])
+        return dataclasses.replace(self, names=[*self.names, BACKGROUND], texts=texts, labels=labels)

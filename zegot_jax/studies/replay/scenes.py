@@ -5,11 +5,13 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from zegot_jax.data.classes import BACKGROUND
 from zegot_jax.studies.replay.embeddings import LEVELS_PER_DEVIATION, PATCH, Embeddings, spell, unit
 from zegot_jax.studies.replay.stand_in import GRID
 
 FOLDS = 3
 _CLUTTER = 0.5  # how much of another photo each patch gets
+_MORE_BACKGROUND = 0.2  # with its own chance, it then fills a quarter of the regions
 
 
 def write_scenes(embeddings: Embeddings, fold: int, root: Path, counts: tuple[int, int] = (1200, 400)) -> None:
@@ -27,6 +29,8 @@ def write_scenes(embeddings: Embeddings, fold: int, root: Path, counts: tuple[in
         clutter = np.concatenate(pool) - mean
         for index in range(count):
             labels = rng.choice(classes, 4)
+            if BACKGROUND in embeddings.names:
+                labels[rng.random(4) < _MORE_BACKGROUND] = embeddings.names.index(BACKGROUND)
             subjects = np.stack([rng.choice(pool[label]) for label in labels])
             patches = unit(subjects[regions] + _CLUTTER * rng.choice(clutter, regions.shape))
             levels = 128 + spell((patches - mean) / deviation * LEVELS_PER_DEVIATION)

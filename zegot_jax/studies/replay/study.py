@@ -35,6 +35,8 @@ def replay_config(clip: Path, scenes: Path, unseen: Sequence[str]) -> ConfigDict
         "optimizer.warmup_steps": 110,
         "batch_size": 8,
         "baseline_photos": 0,
+        "model.readout": "plain",
+        "model.decoder": "fpn",
         "model.decoder_width": 32,
         "mpot.layers": LAYERS,
     }

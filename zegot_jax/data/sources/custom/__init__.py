@@ -4,7 +4,7 @@ import dataclasses
 from types import ModuleType
 
 from zegot_jax.data.classes import ClassList
-from zegot_jax.data.settings import DataSettings
+from zegot_jax.data.settings import UNLABELLED_SPLIT, DataSettings
 from zegot_jax.data.sources.custom import (
     cityscapes_layout,
     coco,
@@ -16,7 +16,7 @@ from zegot_jax.data.sources.custom import (
 )
 from zegot_jax.data.sources.custom.export import REVISIONS, Export, read_marks
 from zegot_jax.data.sources.custom.splits import with_val_split
-from zegot_jax.data.sources.listing import UNLABELLED, Listing, MissingDataError, Orientation, require_layout
+from zegot_jax.data.sources.listing import Listing, MissingDataError, Orientation, require_layout
 from zegot_jax.errors import ZegotError, require_choice
 
 FORM_OF_FIRST_RELEASE = "custom data"  # 0.1.0 misread some class files and masks, and named no format
@@ -40,7 +40,7 @@ def find(settings: DataSettings) -> Listing:
     require_choice("data.unlabelled", settings.unlabelled, ("background", "void"))
     require_choice("data.mask_orientation", settings.mask_orientation, ("auto", "upright", "stored"))
     require_choice("data.shape_order", settings.shape_order, ("auto", "file", "area"))
-    require_choice("data.empty_photos", settings.empty_photos, ("keep", "drop", UNLABELLED))
+    require_choice("data.empty_photos", settings.empty_photos, ("keep", "drop", UNLABELLED_SPLIT))
     require_choice("data.reader_revision", settings.reader_revision, REVISIONS)
     if not 0 < settings.val_share < 1:
         raise ZegotError(f"data.val_share is {settings.val_share}. It must lie between 0 and 1, such as 0.2.")

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from zegot_jax.data.classes import VOID
+from zegot_jax.data.settings import UNLABELLED_SPLIT
 from zegot_jax.data.sources.custom.export import NO_SPLIT, Export
 from zegot_jax.data.sources.custom.splits import Splits
-from zegot_jax.data.sources.listing import UNLABELLED, Frame, Painted, Painter, Sample
+from zegot_jax.data.sources.listing import Frame, Painted, Painter, Sample
 
 
 def set_apart(splits: Splits, export: Export) -> tuple[Splits, Splits]:
@@ -23,10 +24,10 @@ def set_apart(splits: Splits, export: Export) -> tuple[Splits, Splits]:
             "without labels with --config.data.empty_photos=unlabelled.",
         )
         return splits, {}
-    unlabelled = empty.pop("train" if splits.get("train") else NO_SPLIT, []) if choice == UNLABELLED else []
+    unlabelled = empty.pop("train" if splits.get("train") else NO_SPLIT, []) if choice == UNLABELLED_SPLIT else []
     export.warn_about(_ids(empty), "photo(s) have no labels, and are left out")
     labelled = {name: [sample for sample in samples if not sample.is_empty] for name, samples in splits.items()}
-    return labelled, {UNLABELLED: list(map(_all_void, unlabelled))} if unlabelled else {}
+    return labelled, {UNLABELLED_SPLIT: list(map(_all_void, unlabelled))} if unlabelled else {}
 
 
 def bare_sample(id_: str, photo: Path) -> Sample:

@@ -16,11 +16,12 @@ from zegot_jax.data.class_files import IGNORE
 from zegot_jax.data.classes import readable
 from zegot_jax.data.image_files import decode
 from zegot_jax.data.photos import as_shown
+from zegot_jax.data.settings import UNLABELLED_SPLIT
 from zegot_jax.data.sources.custom.empty_photos import bare_sample
 from zegot_jax.data.sources.custom.export import Export
 from zegot_jax.data.sources.custom.regions import Region, checked_points
 from zegot_jax.data.sources.custom.shapes import MALFORMED, Shape, ShapePainter, cause_of
-from zegot_jax.data.sources.listing import UNLABELLED, Frame, Listing, Orientation, Painted, Painter, Sample, Size
+from zegot_jax.data.sources.listing import Frame, Listing, Orientation, Painted, Painter, Sample, Size
 from zegot_jax.errors import ZegotError, bullet_list, did_you_mean
 from zegot_jax.files import read_json
 
@@ -84,7 +85,7 @@ def _bare_photos(labelled: set[Path], export: Export) -> list[Path]:
     folders = {path.parent for path in labelled}
     bare = [path for path in export.images if path not in labelled]
     usable = {path for path in bare if path.parent in folders or export.place(path).role == "photo"}
-    is_asked = export.settings.empty_photos == UNLABELLED
+    is_asked = export.settings.empty_photos == UNLABELLED_SPLIT
     advice = "--config.data.empty_photos=unlabelled trains on those among the labelled photos, without labels."
     export.warn_about(
         [path for path in bare if not (is_asked and path in usable)],

@@ -1,0 +1,44 @@
+"""Brings what earlier releases stored up to today's formats, in memory."""
+
+import re
+from typing import Any
+
+from zegot_jax.runs.arrays import Arrays
+from zegot_jax.runs.config import bundled_names, flatten, from_dict, load_config
+
+_NOT_SETTINGS = ("format_version", "classes", "clip_fingerprint", "clip_conventions", "defaults")
+_HAVE_LITERAL = ("demo", "voc", "context", "coco_stuff", "custom")
+
+
+def record_of_format_3(stored: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 stored the defaults that a run began with, in place of a history. Format 1 stored neither."""
+    if stored["format_version"] >= 3:
+        return stored
+    settings = {key: value for key, value in stored.items() if key not in _NOT_SETTINGS}
+    config = from_dict(settings)
+    began_with = from_dict(stored["defaults"]) if stored["format_version"] == 2 else _guessed_defaults(settings)
+    values, defaults = flatten(config), flatten(began_with)
+    overrides = {key: values[key] for key in flatten(settings) if key != "name" and values[key] != defaults[key]}
+    first_launch = {"step": 0, "overrides": overrides, "changes": {}, "versions": {}, "devices": ""}
+    kept = {key: value for key, value in stored.items() if key != "defaults"}
+    return {"clip_conventions": {}, **kept, "data_fingerprints": {}, "history": [first_launch]}
+
+
+def _guessed_defaults(settings: dict[str, Any]) -> Any:
+    """By the run's name, or else its data's. The `literal` variants are the configs that format 1 had."""
+    origin = next((name for name in (settings["name"], settings["data"]["name"]) if name in bundled_names()), "base")
+    return load_config(f"{origin}:literal" if origin in _HAVE_LITERAL else origin)
+
+
+def checkpoint_of_format_2(stored: Arrays, untrained: Arrays) -> Arrays:
+    """Format 1 had AdamW's moments in place of the optimiser's state, and drew the anchor again at each launch."""
+    arrays = {name: array for name, array in stored.items() if not name.startswith("moments.")}
+    for name, fresh in untrained.items():
+        moment = re.fullmatch(r"opt_state\..*\.(mu|nu)\.zegot\.(.+)", name)
+        if name.startswith("anchor."):
+            arrays[name] = fresh
+        elif name.startswith("opt_state.") and name.endswith(".count"):
+            arrays[name] = stored["step"]
+        elif moment and (old_name := f"moments.{moment[1]}.{moment[2]}") in stored:
+            arrays[name] = stored[old_name]
+    return arrays

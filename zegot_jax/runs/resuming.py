@@ -1,0 +1,132 @@
+"""What a launch may change in a run that has begun, and how the record grows."""
+
+import dataclasses
+import logging
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from zegot_jax.errors import ZegotError, bullet_list
+from zegot_jax.runs.config import differences, flatten, load_config, overridden
+from zegot_jax.runs.history import Launch
+from zegot_jax.runs.record import OPERATIONAL, PLACES, RunRecord, with_absolute_paths
+
+_IDENTITY = ("name", "origin.bundled", "origin.file")
+_PHOTOS = "photos."  # heads the change of a split's fingerprint
+# What one changes to lengthen or to rescue a run.
+_ADJUSTABLE = (
+    *("total_steps", "optimizer.", "clip.precision", "mpot.tolerance", "mpot.max_iterations"),
+    *("data.eval_split", _PHOTOS),
+)
+_log = logging.getLogger(__name__)
+
+
+def own_settings(config: ConfigDict, given_keys: Collection[str]) -> dict[str, Any]:
+    """What the user named in a flag, or set to something else than its bundled config has."""
+    changed = differences(load_config(config.origin.bundled or "base"), config)
+    values = flatten(config)
+    return {key: values[key] for key in values if key not in _IDENTITY and (key in changed or key in given_keys)}
+
+
+def outdated_values(stored: RunRecord, config: ConfigDict, own: Collection[str]) -> dict[str, Any]:
+    """The stored values that differ from the config's although the user set neither: a default has changed."""
+    if not _is_same_config(stored.config, config):
+        return {}
+    chosen = (*own, *stored.history[-1].overrides, *_IDENTITY)
+    changed = differences(stored.config, with_stored_choices(config, stored))
+    return {key: old for key, (old, _) in changed.items() if key not in chosen}
+
+
+def continued(stored: RunRecord, config: ConfigDict, own: Collection[str], folder: Path) -> ConfigDict:
+    """The config to go on with."""
+    if kept := outdated_values(stored, config, own):
+        _log.warning(
+            "Defaults have changed since %s began, and it keeps its own: %s. A new --workdir gets the new ones.",
+            *(folder, ", ".join(f"{key}={value!r}" for key, value in kept.items())),
+        )
+    return overridden(with_stored_choices(config, stored), kept)
+
+
+def with_stored_choices(config: ConfigDict, stored: RunRecord) -> ConfigDict:
+    """What was settled at the first step need not be said again."""
+    config, before = with_absolute_paths(config), with_absolute_paths(stored.config)
+    settled = {"model.readout": before.model.readout} if config.model.readout == "auto" else {}
+    if config.init_from in ("", before.init_from):
+        settled["init_from"] = stored.config.init_from
+    return overridden(config, settled)
+
+
+def _is_same_config(stored: ConfigDict, wanted: ConfigDict) -> bool:
+    return stored.name == wanted.name and stored.origin.bundled in ("", wanted.origin.bundled)  # older runs have none
+
+
+def grown(stored: RunRecord, new: RunRecord, step: int, folder: Path) -> RunRecord:
+    """The record of a run that stands at `step` and is launched as `new`. Raises if it cannot go on like that."""
+    changes = differences(stored.config, new.config)
+    for split, old in stored.data_fingerprints.items():
+        if old != (now := new.data_fingerprints.get(split, "none")):
+            changes[_PHOTOS + split] = [old, now]
+    weighty = {key: change for key, change in changes.items() if key not in (*OPERATIONAL, *PLACES, "data.unseen")}
+    _require_permitted(stored, new, weighty, step, folder)
+    for key, change in weighty.items():
+        _log.warning("Resuming with a change: %s.", _in_words(key, change))
+
+    overrides = new.history[-1].overrides
+    if step == new.config.total_steps:  # nothing will be trained, so only a move is worth noting
+        changes = {key: change for key, change in changes.items() if key in PLACES and key != "origin.file"}
+        if not changes:
+            return stored
+        moves = {key: now for key, (_, now) in changes.items()}
+        new = dataclasses.replace(stored, config=overridden(stored.config, moves), as_stored=None)
+        overrides = stored.history[-1].overrides | moves
+    launch = Launch.now(step, overrides, changes)
+    history = stored.history if launch.merely_resumes(stored.history[-1]) else (*stored.history, launch)
+    return dataclasses.replace(new, history=history)
+
+
+def _require_permitted(
+    stored: RunRecord, new: RunRecord, changes: dict[str, list[Any]], step: int, folder: Path
+) -> None:
+    total_steps, same_config = new.config.total_steps, _is_same_config(stored.config, new.config)
+    if step > total_steps:
+        raise ZegotError(f"{folder} is at step {step}, past total_steps = {total_steps}. Choose another --workdir.")
+    refused = [
+        _in_words(key, change) for key, change in changes.items() if not (same_config and key.startswith(_ADJUSTABLE))
+    ]
+    if stored.classes != new.classes:
+        refused.append(f"the class list or its unseen classes differ ({_class_difference(stored, new)})")
+    if stored.data_fingerprints and stored.has_unlabelled_photos != new.has_unlabelled_photos:
+        refused.append("photos with no labels are used in only one of the two")
+    another_run = f"choose another --workdir (--config.init_from={folder} starts from its weights)"
+    if refused:
+        what = "other settings" if same_config else f"another config, {_origin_of(stored.config)}"
+        raise ZegotError(
+            f"{folder} holds a run with {what}:{bullet_list(refused)}\nRepeat its settings to resume, or {another_run}."
+        )
+    if changes and step == total_steps:
+        raise ZegotError(
+            f"{folder} has reached step {step}, so no step would be trained with these changes:"
+            f"{bullet_list([_in_words(key, change) for key, change in changes.items()])}\n"
+            f"Raise total_steps, or {another_run}. To score it in another way, use `zegot evaluate`."
+        )
+
+
+def _origin_of(config: ConfigDict) -> str:
+    return f"{config.name!r}" + (
+        f", from {config.origin.bundled!r}" if config.origin.bundled not in ("", config.name) else ""
+    )
+
+
+def _in_words(key: str, change: list[Any]) -> str:
+    if key.startswith(_PHOTOS):
+        return f"the {key.removeprefix(_PHOTOS)} data was {change[0]} and is now {change[1]}"
+    return f"{key} was {change[0]!r} and is now {change[1]!r}"
+
+
+def _class_difference(stored: RunRecord, new: RunRecord) -> str:
+    for field, words in (("names", ""), ("unseen", ""), ("undrawn", "in being drawn: ")):
+        if differing := set(getattr(stored.classes, field)) ^ set(getattr(new.classes, field)):
+            return words + ", ".join(sorted(differing))
+    return "in order or wording"
