@@ -15,10 +15,10 @@ import requests
 from huggingface_hub import constants
 
 from tests import helpers
-from zegot_jax import Segmenter, ZegotError
+from zegot_jax import Segmenter, ZegotError, evaluate, train
 from zegot_jax.clip import sources
 from zegot_jax.clip.loading import load_clip
-from zegot_jax.runs.export import export, read_record
+from zegot_jax.runs.export import export, read_record, read_trained
 from zegot_jax.runs.locations import local_folder
 
 NAME = "lab/clip"
@@ -174,6 +174,13 @@ def test_a_partial_cache_is_completed_in_its_own_format(hub):
     hub.publish(SMALL_FILES | weights("flax_model.msgpack", "model.safetensors"))
     cache("config.json", "model.safetensors")
     assert set(contents(sources.locate(NAME).weights.parent)) == {*SMALL_FILES, "model.safetensors"}
+
+
+def test_pixel_statistics_saved_by_transformers_5_are_fetched(hub, clip_folder):
+    files = {name: content for name, content in contents(clip_folder).items() if name != "preprocessor_config.json"}
+    hub.publish(files | {"processor_config.json": b'{"image_processor": {"image_mean": [0.5, 0.4, 0.3]}}'})
+    cache(*files)
+    assert load_clip(NAME).pixel_mean == (0.5, 0.4, 0.3)
 
 
 def test_a_stalled_hub_times_out_and_the_cache_then_serves(hub, monkeypatch, caplog):
@@ -338,3 +345,15 @@ def test_an_export_cannot_point_at_other_files(hub, exported, tmp_path):
     assert [data[key] for key in places] == [""] * 4
     with pytest.raises(ZegotError, match=r"(?s)neither a folder nor a weights file.*--clip"):
         Segmenter.load(f"hf://{NAME}")
+
+
+@pytest.mark.slow
+def test_an_export_is_scored_and_trained_from_without_a_write_to_the_cache(hub, exported, run, settings, tmp_path):
+    hub.publish(edited(exported, "data", tfds_dir=str(tmp_path / "elsewhere")))
+    snapshot = local_folder(f"hf://{NAME}")
+    scores = evaluate(f"hf://{NAME}", overrides={"data.root": settings["data.root"]})
+    assert scores["per_class"] == pytest.approx(json.loads((run / "eval.json").read_text())["per_class"])
+    train(helpers.configured("custom", settings | {"init_from": f"hf://{NAME}", "total_steps": 0}), tmp_path / "next")
+    np.testing.assert_equal(read_trained(tmp_path / "next").weights, read_trained(run).weights)
+    assert set(contents(snapshot)) == {"config.json", "weights.safetensors"}
+    assert not (tmp_path / "elsewhere").exists()

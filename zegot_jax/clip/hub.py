@@ -167,9 +167,10 @@ def _collect(get: Callable[[str], Path | None], preferred: str | None = None, sc
     for name in sorted(layout.weight_files(config), key=lambda name: name != preferred):
         weights = get(name)
         if weights and all(map(get, layout.shard_names(weights))):
-            get(open_clip_format.CONFIG_FILE if name in layout.OPEN_CLIP_WEIGHTS else layout.PREPROCESSOR_FILE)
-            for tokenizer_file in layout.TOKENIZER_FILES:
-                get(tokenizer_file)
+            processors = layout.PREPROCESSOR_FILE, layout.PROCESSOR_FILE
+            described_in = [open_clip_format.CONFIG_FILE] if name in layout.OPEN_CLIP_WEIGHTS else processors
+            for small_file in (*described_in, *layout.TOKENIZER_FILES):
+                get(small_file)
             return weights
     return None
 
@@ -180,6 +181,8 @@ def _open_questions(weights: Path, unknown: set[str]) -> set[str]:
         wanted = {open_clip_format.CONFIG_FILE}
     else:
         wanted = {layout.CONFIG_FILE, layout.PREPROCESSOR_FILE}
+        if not (weights.parent / layout.PREPROCESSOR_FILE).is_file():
+            wanted.add(layout.PROCESSOR_FILE)
     if not layout.has_tokenizer(weights.parent):
         wanted.update(layout.TOKENIZER_FILES)
     if layout.needs_torch(weights.name):
