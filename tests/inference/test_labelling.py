@@ -12,6 +12,7 @@ from zegot_jax.figures.overlay import class_colours
 from zegot_jax.inference import windows
 from zegot_jax.inference.background import Floor
 from zegot_jax.inference.labelling import Labeller, Source
+from zegot_jax.inference.mosaic import Mosaic
 from zegot_jax.inference.scoring import Scorer
 from zegot_jax.inference.tiles import joined_tiles
 
@@ -35,7 +36,8 @@ def test_skipping_classes_changes_no_label(smooth, penalty):
     scores = expit(sum(upsampled(branch, 136) for branch in branches)) - penalty * seen
     labels = Labeller(list(order), Scorer(order, seen, penalty))(source, branches).labels
     np.testing.assert_array_equal(labels, order[scores.argmax(-1)])
-    most = max(len(tile.contenders(np.arange(CLASSES))) for tile in joined_tiles(source.layout, branches))
+    tiles = joined_tiles(source.layout, Mosaic(source.layout, branches))
+    most = max(len(tile.contenders(np.arange(CLASSES))) for tile in tiles)
     assert (most < CLASSES / 2) == smooth
 
 

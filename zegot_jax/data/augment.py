@@ -21,7 +21,8 @@ def augment(
 ) -> tuple[UInt8[np.ndarray, "S S 3"], Labels]:
     """The crop is chosen first and only its pixels are resampled, which is several times faster than scaling all."""
     size = settings.crop_size
-    scale = size * rng.uniform(settings.scale_range[0], settings.scale_range[1]) / min(labels.shape)
+    zoom = rng.uniform(settings.scale_range[0], settings.scale_range[1])
+    scale = settings.photo_scale * zoom or size * zoom / min(labels.shape)
     scaled = np.maximum(1, np.rint(np.array(labels.shape) * scale)).astype(int)
     extent, ratio = np.minimum(scaled, size), labels.shape / scaled
 

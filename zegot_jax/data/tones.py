@@ -19,12 +19,10 @@ _log = logging.getLogger(__name__)
 
 def picture_of(stored: Bands, bits: int, bands: Sequence[int], name: object) -> Image.Image:
     """An 8-bit picture, with an alpha channel if the file has a real one."""
-    colour = stored.values[..., _chosen_bands(stored, bands, name)]
-    missing = ~np.isfinite(colour).all(-1) if colour.dtype.kind == "f" else np.zeros(colour.shape[:2], bool)
-    if stored.no_data is not None:
-        missing |= (colour == stored.no_data).all(-1)
-    colour[missing] = 0  # black, as in a map's margin, and no part of the range
-    shown = to_uint8(colour, name, bits)
+    chosen = _chosen_bands(stored, bands, name)
+    takes_all = chosen == list(range(stored.values.shape[2]))  # which spares a huge photo a copy
+    colour = stored.values if takes_all else stored.values.take(chosen, axis=-1)
+    shown = to_uint8(_blacked_out(colour, stored.no_data), name, bits)
     if stored.white_is_zero:
         shown = 255 - shown
     picture = Image.fromarray(shown[..., 0] if shown.shape[2] == 1 else shown)
@@ -35,6 +33,14 @@ def picture_of(stored: Bands, bits: int, bands: Sequence[int], name: object) -> 
             )
         picture.putalpha(Image.fromarray(alpha))
     return picture
+
+
+def _blacked_out(colour: Shaped[np.ndarray, "H W C"], no_data: float | None) -> Shaped[np.ndarray, "H W C"]:
+    """Missing pixels become black, as in a map's margin, and no part of the range."""
+    missing = ~np.isfinite(colour).all(-1) if colour.dtype.kind == "f" else np.zeros((1, 1), bool)
+    if no_data is not None:
+        missing = missing | (colour == no_data).all(-1)
+    return np.where(missing[..., None], colour.dtype.type(0), colour) if missing.any() else colour
 
 
 def _chosen_bands(stored: Bands, bands: Sequence[int], name: object) -> list[int]:

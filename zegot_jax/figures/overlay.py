@@ -12,6 +12,8 @@ from jaxtyping import Int, UInt8
 from PIL import Image, ImageDraw, ImageFont
 
 _MIN_SIDE = 256  # smaller photos are enlarged, to stand beside a legible legend
+_LARGE_TYPE = 64  # pixels; larger type gives way, or a huge photo's legend would be several times its size
+_STRIPE = 256  # rows blended at a time, to spare memory
 _GOLDEN_RATIO = 0.618034
 
 
@@ -31,25 +33,28 @@ def draw_overlay(
 ) -> Image.Image:
     """The legend, on the right, lists the classes in the picture from the largest down."""
     colours = class_colours(len(names))
-    picture = Image.blend(photo, Image.fromarray(colours[labels]), opacity)
-    if labels.min() < 0:
-        picture.paste(photo, mask=Image.fromarray(labels < 0))
-    if (zoom := _MIN_SIDE // max(picture.size)) > 1:
-        picture = picture.resize((picture.width * zoom, picture.height * zoom), Image.Resampling.NEAREST)
+    if (zoom := _MIN_SIDE // max(photo.size)) > 1:
+        photo = photo.resize((photo.width * zoom, photo.height * zoom), Image.Resampling.NEAREST)
+        labels = labels.repeat(zoom, 0).repeat(zoom, 1)
 
     areas = sum(np.bincount(row + 1, minlength=len(names) + 1)[1:] for row in labels)  # by row, to spare memory
     present = [k for k in np.argsort(-np.asarray(areas), kind="stable") if np.asarray(areas)[k]]
-    size = max(13, picture.height // 36)
+    size_for_two_columns = 4 * photo.height // (3 * len(present) + 12)
+    size = min(max(13, photo.height // 36), max(_LARGE_TYPE, size_for_two_columns))
     font = ImageFont.truetype(Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"), size)
     line = round(1.5 * size)
-    per_column = max(12, picture.height // line - 1)
+    per_column = max(12, photo.height // line - 1)
     column_width = round(max((font.getlength(names[k]) for k in present), default=0)) + 3 * size
-    width = picture.width + column_width * math.ceil(len(present) / per_column)
-    canvas = Image.new("RGB", (width, max(picture.height, line * (min(per_column, len(present)) + 1))), "white")
-    canvas.paste(picture)
+    width = photo.width + column_width * math.ceil(len(present) / per_column)
+    canvas = Image.new("RGB", (width, max(photo.height, line * (min(per_column, len(present)) + 1))), "white")
+    for top in range(0, photo.height, _STRIPE):
+        own = labels[top : top + _STRIPE]
+        stripe = photo.crop((0, top, photo.width, top + len(own)))
+        canvas.paste(Image.blend(stripe, Image.fromarray(colours[own]), opacity), (0, top))
+        canvas.paste(stripe, (0, top), Image.fromarray(own < 0))
     pen = ImageDraw.Draw(canvas)
     for place, k in enumerate(present):
-        x = picture.width + place // per_column * column_width + size // 2
+        x = photo.width + place // per_column * column_width + size // 2
         y = place % per_column * line + size // 2
         pen.rectangle((x, y, x + size, y + size), fill=tuple(colours[k].tolist()))
         pen.text((x + line, y - 1), names[k], fill="black", font=font)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import io
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,10 @@ from PIL import Image
 
 from zegot_jax.data.photos import Photo, read_photo
 from zegot_jax.errors import ZegotError
-from zegot_jax.inference.refinement import MAX_CLASSES, Refiner
+from zegot_jax.inference.mosaic import Branches, Mosaic
+from zegot_jax.inference.refinement import MAX_CLASSES, Refiner, Span
 from zegot_jax.inference.scoring import Scorer, best_in
-from zegot_jax.inference.tiles import joined_tiles, resized_tiles
+from zegot_jax.inference.tiles import Region, joined_tiles, resized_tiles
 from zegot_jax.inference.windows import Layout
 
 UNLABELLED = -1
@@ -65,12 +67,9 @@ class Source(NamedTuple):
 class _Labelled(NamedTuple):
     """A tile's result, with the classes in the scorer's order."""
 
-    place: tuple[slice, slice]
+    place: Region
     labels: Int[np.ndarray, "h w"]
     probabilities: Float[np.ndarray, "K h w"] | None = None
-
-
-Branches = Sequence[Float[np.ndarray, "windows _g _g channels"]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,14 +80,16 @@ class Labeller:
     keep_probabilities: bool = False
     refiner: Refiner | None = None
 
-    def __call__(self, source: Source, branches: Branches) -> Segmentation:
+    def __call__(self, source: Source, branches: Branches, further: Iterable[Branches] = ()) -> Segmentation:
+        """`branches` may be of the first rows of windows only. `further` then gives the others, as they are needed."""
         layout, places = source.layout, self.scorer.places
+        mosaic = Mosaic(layout, branches, further)
         labels = np.empty(layout.shape, np.int32)
         kept = np.empty((*layout.shape, len(self.names)), np.float32) if self.keep_probabilities else None
         if self.refiner and source.guide is not None:
-            tiles = self._refined(layout, branches, self.refiner, source.guide)
+            tiles = self._refined(layout, mosaic, self.refiner, source.guide)
         else:
-            tiles = self._unrefined(layout, branches)
+            tiles = self._unrefined(layout, mosaic)
         for place, best, probabilities in tiles:
             labels[place] = places[best]
             if probabilities is not None and self.threshold is not None:
@@ -101,8 +102,9 @@ class Labeller:
     def _needs_probabilities(self) -> bool:
         return self.keep_probabilities or self.threshold is not None
 
-    def _unrefined(self, layout: Layout, branches: Branches) -> Iterator[_Labelled]:
-        for tile in joined_tiles(layout, branches):
+    def _unrefined(self, layout: Layout, mosaic: Mosaic) -> Iterator[_Labelled]:
+        for tile in joined_tiles(layout, mosaic):
+            mosaic.forget_above(tile.place[0].start / layout.shape[0])
             if self._needs_probabilities:
                 logits = self.scorer.logits(tile)
                 yield _Labelled(tile.place, self.scorer.labels_of(logits), self.scorer.probabilities_of(logits))
@@ -110,25 +112,35 @@ class Labeller:
                 yield _Labelled(tile.place, self.scorer.labels(tile))
 
     def _refined(
-        self, layout: Layout, branches: Branches, refiner: Refiner, guide: UInt8[np.ndarray, "h w 3"]
+        self, layout: Layout, mosaic: Mosaic, refiner: Refiner, guide: UInt8[np.ndarray, "h w 3"]
     ) -> Iterator[_Labelled]:
         small = layout.resized(*guide.shape[:2])
-        chosen = self._classes_to_refine(small, branches)
-        coarse = np.empty((len(chosen), *small.shape), np.float32)
-        for tile in joined_tiles(small, branches):
-            coarse[:, *tile.place] = self.scorer.probabilities_of(self.scorer.logits(tile))[chosen]
-        for tile in resized_tiles(np.moveaxis(refiner(coarse, guide), 0, -1), layout.shape):
+        for rows, columns in itertools.product(*refiner.spans(layout.shape, small.shape)):
+            mosaic.forget_above(rows.in_guide.start / len(guide))
+            region = rows.in_guide, columns.in_guide
+            chosen = self._classes_to_refine(small, mosaic, region)
+            scores = np.empty((len(chosen), *guide[region].shape[:2]), np.float32)
+            for tile in joined_tiles(small, mosaic, region):
+                scores[:, *tile.place] = self.scorer.probabilities_of(self.scorer.logits(tile))[chosen]
+            scores = refiner(scores, guide[region])
+            yield from self._enlarged(scores, chosen, rows, columns)
+
+    def _enlarged(
+        self, refined: Float[np.ndarray, "chosen h w"], chosen: Int[np.ndarray, " chosen"], rows: Span, columns: Span
+    ) -> Iterator[_Labelled]:
+        for tile in resized_tiles(np.moveaxis(refined, 0, -1), (rows.resize, columns.resize)):
             labels = chosen[best_in(tile, np.arange(len(chosen)))[1]]
             probabilities = self._of_all_classes(tile.scores(), chosen) if self._needs_probabilities else None
-            yield _Labelled(tile.place, labels, probabilities)
+            top, left = rows.start + tile.place[0].start, columns.start + tile.place[1].start
+            yield _Labelled(np.s_[top : top + labels.shape[0], left : left + labels.shape[1]], labels, probabilities)
 
-    def _classes_to_refine(self, layout: Layout, branches: Branches) -> Int[np.ndarray, " chosen"]:
+    def _classes_to_refine(self, layout: Layout, mosaic: Mosaic, region: Region) -> Int[np.ndarray, " chosen"]:
         """All of a short list. Of a long one, those that win the most pixels."""
         count = len(self.names)
         if count <= MAX_CLASSES:
             return np.arange(count)
         areas = np.zeros(count, int)
-        for tile in joined_tiles(layout, branches):
+        for tile in joined_tiles(layout, mosaic, region):
             areas += np.bincount(self.scorer.labels(tile).ravel(), minlength=count)
         largest = np.argsort(-areas, kind="stable")[:MAX_CLASSES]
         return np.sort(largest[areas[largest] > 0])

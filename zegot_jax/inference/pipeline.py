@@ -1,5 +1,12 @@
 """From photos to label maps: windows, batches, the network and labelling. `Segmenter` is its public face."""
 
+import collections
+import copy
+import dataclasses
+import itertools
+import logging
+import math
+import numbers
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Self
@@ -14,16 +21,24 @@ from zegot_jax.inference import windows
 from zegot_jax.inference.background import Floor, background_place
 from zegot_jax.inference.batching import run_in_batches
 from zegot_jax.inference.labelling import Labeller, Segmentation, Source
+from zegot_jax.inference.mosaic import Branches
 from zegot_jax.inference.predictor import Predictor
 from zegot_jax.inference.refinement import Refiner
 from zegot_jax.inference.scoring import Scorer
 from zegot_jax.inference.stock import PublishedProtocol
+from zegot_jax.progress import progress_bar
 from zegot_jax.runs.record import RunRecord
 from zegot_jax.runs.restore import LoadedRun
 from zegot_jax.threads import ordered_map
 
 _MAX_PROBABILITIES = 2**30
 _THREADS = min(4, os.cpu_count() or 1)
+_NOTABLE_SHRINKING = 4
+_MANY_WINDOWS = 50  # a photo with more gets a progress bar of its own
+_log = logging.getLogger(__name__)
+
+_Windows = tuple[Source | ZegotError, list[np.ndarray]]  # a photo, with windows of it or the network's outputs for them
+_Outputs = tuple[Source | ZegotError, Branches, Iterable[Branches]]  # for its first row of windows, and for the others
 
 
 def default_batch_size(clip: Clip, crop_size: int, platform: str) -> int:
@@ -49,6 +64,8 @@ class Pipeline:
             raise ZegotError(f"The batch size is {batch_size}. It must be at least 1.")
         self.predictor, self.crop_size, self.batch_size, self.record = predictor, crop_size, batch_size, record
         self.protocol = protocol
+        self._photo_scale = record.config.data.photo_scale if record else 0.0
+        self._has_noted_shrinking = False
 
     @classmethod
     def of_run(cls, run: LoadedRun, batch_size: int | None = None) -> Self:
@@ -61,9 +78,23 @@ class Pipeline:
         training = self.record.config.training if self.record else None
         return training.seen_penalty if training is not None and training.setting == "inductive" else 0.0
 
-    def scan(self, data_name: str = "") -> windows.Scan:
+    def at_scale(self, photo_scale: float) -> Self:
+        """The same model and compiled network, for photos at another scale."""
+        other = copy.copy(self)
+        other._photo_scale = photo_scale  # noqa: SLF001
+        return other
+
+    def scan(self, data_name: str = "", photo_scale: float | None = None, stride: int | None = None) -> windows.Scan:
         """How photos are scaled and cut. The published protocol has a size of its own for some data sets."""
-        return self.protocol.scan(self.crop_size, data_name) if self.protocol else windows.Scan.of_crop(self.crop_size)
+        crop = self.crop_size
+        usual = self.protocol.scan(crop, data_name) if self.protocol else windows.Scan.of_crop(crop)
+        photo_scale = self._photo_scale if photo_scale is None else photo_scale
+        stride = usual.stride if stride is None else stride
+        if not (isinstance(photo_scale, numbers.Real) and 0 <= float(photo_scale) < math.inf):
+            raise ZegotError(f"The photo scale is {photo_scale!r}. Give a positive number: 1 is a photo's own scale.")
+        if not (isinstance(stride, numbers.Integral) and 1 <= stride <= crop):
+            raise ZegotError(f"The stride is {stride!r}. Give a whole number from 1 to the window's side, {crop}.")
+        return dataclasses.replace(usual, photo_scale=float(photo_scale), stride=int(stride))
 
     def floor(self, classes: ClassList) -> Floor | None:
         place = background_place(classes)
@@ -88,7 +119,7 @@ class Pipeline:
         scorer = Scorer(vocabulary.order, vocabulary.trained_on, self.seen_penalty, self.floor(classes), centred)
         labeller = Labeller(classes.names, scorer, threshold, probabilities, refiner)
 
-        def cut(photo: Photo) -> tuple[Source | ZegotError, list[np.ndarray]]:
+        def cut(photo: Photo) -> _Windows:
             try:
                 image = read_photo(photo, bands)
                 if probabilities and image.width * image.height * len(classes) > _MAX_PROBABILITIES:
@@ -96,17 +127,56 @@ class Pipeline:
                         f"Probabilities for {image.width} × {image.height} pixels and {len(classes)} classes would "
                         "take over 4 GB. Scale the photo down, or ask for labels only."
                     )
-                layout, crops = windows.cut(image, self.crop_size, scan)
-                return Source(photo, layout, bands, refiner.guide(image) if refiner else None), crops
+                pixels = scan.scaled(image)
+                layout, crops = windows.cut_scaled(pixels, image.size, self.crop_size, scan.stride)
+                guide = None if refiner is None else pixels if scan.photo_scale else refiner.guide(image)
+                return Source(photo, layout, bands, guide), crops
             except ZegotError as error:
                 if not return_errors:
                     raise
                 return error, []
 
-        def finish(job: tuple[Source | ZegotError, list[np.ndarray]]) -> Segmentation | ZegotError:
-            source, branches = job
-            return source if isinstance(source, ZegotError) else labeller(source, branches)
+        def finish(job: _Outputs) -> Segmentation | ZegotError:
+            source, first, further = job
+            return source if isinstance(source, ZegotError) else labeller(source, first, further)
 
+        # At a scale of their own photos may be huge. So only one is read ahead, and each is labelled as its rows come.
+        photos_cut = ordered_map(cut, photos, 1 if scan.photo_scale else _THREADS)
         size = self.batch_size * len(self.predictor.devices)
-        jobs = ordered_map(cut, photos, _THREADS)
-        return ordered_map(finish, run_in_batches(jobs, self.predictor.network(vocabulary), size), _THREADS)
+        rows = run_in_batches(self._rows(photos_cut, scan), self.predictor.network(vocabulary), size)
+        if scan.photo_scale:
+            return (finish(job) for job in _by_photo(rows))
+        whole = ((source, first, list(further)) for source, first, further in _by_photo(rows))
+        return ordered_map(finish, whole, _THREADS)
+
+    def _rows(self, photos_cut: Iterable[_Windows], scan: windows.Scan) -> Iterator[_Windows]:
+        """Each row of each photo's windows. A bad photo has one, which is empty."""
+        for source, crops in photos_cut:
+            if isinstance(source, ZegotError):
+                yield source, []
+                continue
+            if not scan.photo_scale:
+                self._note_shrinking(source.layout)
+            across = len(source.layout.columns.starts)
+            starts: Iterable[int] = range(0, len(crops), across)
+            if scan.photo_scale and len(crops) > _MANY_WINDOWS:
+                starts = progress_bar("Segmenting", len(crops) // across, "row", starts, leave=None)
+            yield from ((source, crops[start : start + across]) for start in starts)
+
+    def _note_shrinking(self, layout: windows.Layout) -> None:
+        longer = max(layout, key=lambda axis: axis.original)
+        if longer.original > _NOTABLE_SHRINKING * longer.scaled and not self._has_noted_shrinking:
+            self._has_noted_shrinking = True
+            _log.warning(
+                "A photo of %d × %d pixels is shrunk %.1f times, so small things in it may be lost. --photo-scale 1 "
+                "keeps photos at their own scale (photo_scale=1 in Python; data.photo_scale=1 to train or evaluate).",
+                *(*layout.shape[::-1], longer.original / longer.scaled),
+            )
+
+
+def _by_photo(rows: Iterator[_Windows]) -> Iterator[_Outputs]:
+    for source, first in rows:
+        count = 1 if isinstance(source, ZegotError) else len(source.layout.rows.starts)
+        further = (branches for _, branches in itertools.islice(rows, count - 1))
+        yield source, first, further
+        collections.deque(further, maxlen=0)  # rows that no pixel drew on are not the next photo's

@@ -110,6 +110,8 @@ class Segmenter:
         threshold: float | None = None,
         refine: bool = False,
         bands: Sequence[int] | None = None,
+        photo_scale: float | None = None,
+        stride: int | None = None,
     ) -> list[Segmentation]:
         """Segments photos of any sizes.
 
@@ -121,9 +123,19 @@ class Segmenter:
             threshold: A pixel whose best class is less probable than this gets the label -1.
             refine: Whether to snap the masks to the photo's edges.
             bands: The red, green and blue bands of TIFF files, counted from 1. The default is the run's `data.bands`.
+            photo_scale: Slides windows over each photo at this scale, 1 being its own. 0 fits the photo to the windows.
+                The default is the run's `data.photo_scale`, and 0 for a stock CLIP.
+            stride: The step between windows in scaled pixels, up to `crop_size`. By default they overlap.
         """
         results = self.stream(
-            images, classes, probabilities=probabilities, threshold=threshold, refine=refine, bands=bands
+            images,
+            classes,
+            probabilities=probabilities,
+            threshold=threshold,
+            refine=refine,
+            bands=bands,
+            photo_scale=photo_scale,
+            stride=stride,
         )
         return list(results)  # type: ignore[arg-type]
 
@@ -136,6 +148,8 @@ class Segmenter:
         threshold: float | None = None,
         refine: bool = False,
         bands: Sequence[int] | None = None,
+        photo_scale: float | None = None,
+        stride: int | None = None,
         return_errors: bool = False,
     ) -> Iterator[Segmentation | ZegotError]:
         """`predict` as an iterator, in constant memory. With `return_errors`, a bad photo yields its error."""
@@ -157,6 +171,7 @@ class Segmenter:
             threshold=threshold,
             refine=refine,
             bands=tuple(bands),
+            scan=self._pipeline.scan(photo_scale=photo_scale, stride=stride),
             return_errors=return_errors,
         )
 

@@ -5,13 +5,14 @@ separately. So they fold into one sparse matrix for each axis, and no full-size 
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
+from zegot_jax.inference.mosaic import Mosaic
 from zegot_jax.inference.windows import Axis, Layout
 from zegot_jax.model.resampling import bilinear_matrix
 
@@ -20,12 +21,13 @@ _TILE_SHAPE = (32, 128)
 _ROUNDING = 1e-4  # far more than float32 loses in a weighted mean, relative to the scores
 
 Channels = Int[np.ndarray, " some"]
+Region = tuple[slice, slice]
 
 
 class Tile(NamedTuple):
     """Each pixel's scores are a weighted mean of each branch's cells, summed over the branches."""
 
-    place: tuple[slice, slice]
+    place: Region
     cells: Sequence[Float[np.ndarray, "_rows _columns K"]]
     row_weights: Float[np.ndarray, "h all_rows"]
     column_weights: Sequence[Float[np.ndarray, "_columns w"]]
@@ -64,47 +66,48 @@ class _Band(NamedTuple):
     weights: Float[np.ndarray, "pixels used"]
 
 
-def joined_tiles(layout: Layout, branches: Sequence[Float[np.ndarray, "windows _g _g K"]]) -> Iterator[Tile]:
-    """The sum of the branches' logits, averaged where windows overlap."""
-    across, channels = len(layout.columns.starts), branches[0].shape[-1]
-    mosaics = [
-        branch.reshape(-1, across, *branch.shape[1:]).swapaxes(1, 2).reshape(-1, across * branch.shape[2], channels)
-        for branch in branches
-    ]
+def joined_tiles(layout: Layout, mosaic: Mosaic, region: Region | None = None) -> Iterator[Tile]:
+    """The sum of the branches' logits, averaged where windows overlap. Places count from the region's corner."""
+    region = region or (slice(0, layout.shape[0]), slice(0, layout.shape[1]))
     row_bands, column_bands = (
-        [_window_bands(axis, branch.shape[1], step) for branch in branches]
-        for axis, step in zip(layout, _TILE_SHAPE, strict=True)
+        [_window_bands(axis, grid, step, span.start, span.stop) for grid in mosaic.grids]
+        for axis, step, span in zip(layout, _TILE_SHAPE, region, strict=True)
     )
-    return _tiles(mosaics, row_bands, column_bands)
+    return _tiles(mosaic.line, row_bands, column_bands)
 
 
-def resized_tiles(scores: Float[np.ndarray, "h w K"], shape: tuple[int, int]) -> Iterator[Tile]:
-    rows, columns = (
-        _bands(bilinear_matrix(target, source), step)
-        for target, source, step in zip(shape, scores.shape[:2], _TILE_SHAPE, strict=True)
-    )
-    return _tiles([scores], [rows], [columns])
+def resized_tiles(scores: Float[np.ndarray, "h w K"], matrices: Sequence[scipy.sparse.csr_array]) -> Iterator[Tile]:
+    """`matrices` resize the rows and the columns."""
+    rows, columns = map(_bands, matrices, _TILE_SHAPE)
+    return _tiles(lambda _, index: scores[index], [rows], [columns])
 
 
 def _tiles(
-    mosaics: Sequence[Float[np.ndarray, "_h _w K"]],
+    line_of: Callable[[int, int], Float[np.ndarray, "_cells K"]],
     row_bands: Sequence[list[_Band]],
     column_bands: Sequence[list[_Band]],
 ) -> Iterator[Tile]:
+    spans = [slice(bands[0].cells[0], bands[-1].cells[-1] + 1) for bands in column_bands]
     for rows in zip(*row_bands, strict=True):
-        strips = [mosaic[band.cells] for mosaic, band in zip(mosaics, rows, strict=True)]
+        strips = [
+            np.stack([line_of(branch, index)[spans[branch]] for index in band.cells])
+            for branch, band in enumerate(rows)
+        ]
         row_weights = np.hstack([band.weights for band in rows])
         for columns in zip(*column_bands, strict=True):
-            cells = [strip.take(band.cells, axis=1) for strip, band in zip(strips, columns, strict=True)]
+            cells = [
+                strip.take(band.cells - span.start, axis=1)
+                for strip, band, span in zip(strips, columns, spans, strict=True)
+            ]
             yield Tile((rows[0].pixels, columns[0].pixels), cells, row_weights, [band.weights.T for band in columns])
 
 
 @functools.lru_cache(maxsize=256)
-def _window_bands(axis: Axis, grid: int, step: int) -> list[_Band]:
+def _window_bands(axis: Axis, grid: int, step: int, start: int, stop: int) -> list[_Band]:
     length, upsample = max(axis.scaled, axis.crop), bilinear_matrix(axis.crop, grid)
     placed = scipy.sparse.hstack([scipy.sparse.eye_array(length, axis.crop, k=-s) @ upsample for s in axis.starts])
     averaged = (scipy.sparse.diags_array(1 / placed.sum(1)) @ placed).tocsr()[: axis.scaled]
-    return _bands(bilinear_matrix(axis.original, axis.scaled) @ averaged, step)
+    return _bands(bilinear_matrix(axis.original, axis.scaled)[start:stop] @ averaged, step)
 
 
 def _bands(matrix: scipy.sparse.csr_array, step: int) -> list[_Band]:

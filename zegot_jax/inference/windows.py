@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import UInt8
 from PIL import Image
 
+from zegot_jax.data.image_files import MAX_PIXELS
 from zegot_jax.data.photos import PADDING_COLOUR
+from zegot_jax.errors import ZegotError
 
 MAX_ASPECT = 32  # the long side is at most this many crops, which bounds a panorama's cost
 
@@ -20,11 +22,33 @@ class Scan:
     short_side: int
     longest_side: int
     stride: int
+    photo_scale: float = 0.0  # if set, it takes the place of the two sides
 
     @classmethod
     def of_crop(cls, crop: int) -> Self:
         """ZegOT's protocol: one row of windows, which overlap by a sixth."""
         return cls(crop, MAX_ASPECT * crop, max(1, round(crop * 426 / 512)))
+
+    def describe(self, crop: int) -> str:
+        if self.photo_scale:
+            sizes = f"photos at scale {self.photo_scale:g},"
+        elif self == self.of_crop(crop):
+            sizes = "short side and"
+        else:
+            sizes = f"short side {self.short_side} px, long side at most {self.longest_side:,} px,"
+        return f"{sizes} windows of {crop} px, stride {self.stride}, one scale, no flip"
+
+    def scaled(self, photo: Image.Image) -> UInt8[np.ndarray, "h w 3"]:
+        scale = self.photo_scale or min(self.short_side / min(photo.size), self.longest_side / max(photo.size))
+        if scale > max(1, math.sqrt(MAX_PIXELS / (photo.width * photo.height))):
+            raise ZegotError(
+                f"At scale {scale:g}, a photo of {photo.width} × {photo.height} pixels is over the limit of "
+                f"{MAX_PIXELS // 10**6} megapixels. Lower the photo scale."
+            )
+        width, height = (max(1, int(side * scale + 0.5)) for side in photo.size)
+        if (width, height) != photo.size:
+            photo = photo.resize((width, height), Image.Resampling.BILINEAR)
+        return np.asarray(photo)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,21 +80,21 @@ class Layout(NamedTuple):
         )
 
 
-def scaled(photo: Image.Image, short_side: int, longest_side: int) -> Image.Image:
-    scale = min(short_side / min(photo.size), longest_side / max(photo.size))
-    width, height = (max(1, int(side * scale + 0.5)) for side in photo.size)
-    return photo.resize((width, height), Image.Resampling.BILINEAR)
-
-
 def cut(photo: Image.Image, crop: int, scan: Scan | None = None) -> tuple[Layout, list[UInt8[np.ndarray, "S S 3"]]]:
     """Scales the photo, by default to a short side of `crop`, and lists the windows row by row."""
     scan = scan or Scan.of_crop(crop)
-    small = scaled(photo, scan.short_side, scan.longest_side)
-    layout = Layout(
-        Axis(photo.height, small.height, crop, scan.stride), Axis(photo.width, small.width, crop, scan.stride)
-    )
-    canvas = Image.new("RGB", (max(small.width, crop), max(small.height, crop)), PADDING_COLOUR)
-    canvas.paste(small)
-    pixels = np.asarray(canvas)
+    return cut_scaled(scan.scaled(photo), photo.size, crop, scan.stride)
+
+
+def cut_scaled(
+    pixels: UInt8[np.ndarray, "h w 3"], original_size: tuple[int, int], crop: int, stride: int
+) -> tuple[Layout, list[UInt8[np.ndarray, "S S 3"]]]:
+    """The windows are views of the pixels, unless those need padding."""
+    (width, height), (rows, columns, _) = original_size, pixels.shape
+    layout = Layout(Axis(height, rows, crop, stride), Axis(width, columns, crop, stride))
+    if min(rows, columns) < crop:
+        canvas = np.full((max(rows, crop), max(columns, crop), 3), PADDING_COLOUR, np.uint8)
+        canvas[:rows, :columns] = pixels
+        pixels = canvas
     corners = [(top, left) for top in layout.rows.starts for left in layout.columns.starts]
     return layout, [pixels[top : top + crop, left : left + crop] for top, left in corners]
