@@ -7,8 +7,12 @@ from PIL import Image, ImageDraw
 
 from tests import helpers
 from zegot_jax import Segmenter
+from zegot_jax.data.geotiff import read_georeference
+from zegot_jax.data.photos import read_photo
+from zegot_jax.data.prepared import prepare
 from zegot_jax.figures.overlay import class_colours, draw_overlay
 from zegot_jax.figures.results import ResultWriter
+from zegot_jax.runs.settings import data_settings
 
 
 @pytest.fixture
@@ -131,3 +135,58 @@ def test_the_overlay_blends_at_the_opacity_and_the_legend_shows_names_as_typed(m
     overlay = np.asarray(draw_overlay(photo, labels, ["Crème_Brûlée", "unused", "$5 or $6"], 0.25))
     assert written == ["$5 or $6", "Crème_Brûlée"]
     np.testing.assert_allclose(overlay[9, [0, 99, 299]], [*(75 + 0.25 * class_colours(3)[[0, 2]]), [100] * 3], atol=1)
+
+
+def test_the_scale_and_the_stride_reach_the_windows(zegot, photos, segmenter, tmp_path):
+    flags = ["--workdir", "run", "--output", tmp_path / "out", "--photo-scale", 2, "--stride", 32]
+    assert zegot("predict", photos / "a.jpg", *flags)[0] == 0
+    (expected,) = segmenter.predict(photos / "a.jpg", photo_scale=2, stride=32)
+    np.testing.assert_array_equal(Image.open(tmp_path / "out" / "a.png"), expected.labels)
+
+
+@pytest.mark.parametrize("form", ["coco", "labelme", "yolo"])
+def test_prepare_data_reads_what_predict_wrote_despite_a_bad_photo(zegot, photos, segmenter, tmp_path, form):
+    (photos / "two").rename(photos / "images")
+    results = segmenter.predict(photos)
+    (photos / "empty.jpg").touch()
+    status, output = zegot("predict", photos, "--workdir", "run", "--output", tmp_path / "out", "--format", form)
+    assert (status, "1 of 6 photo(s) failed" in output) == (2, True)
+    changes = {"data.root": str(tmp_path / "out"), "data.unlabelled": "void"}
+    data = prepare(data_settings(helpers.configured("custom", changes)))
+    examples = {split[index].id: split[index] for split in data.splits.values() for index in range(len(split))}
+    assert list(data.classes.names) == helpers.CLASSES
+    for name, result in zip(["a", "a_png", "a_overlay", "images_b", "one_b"], results, strict=True):
+        np.testing.assert_array_equal(examples[name].labels, result.labels)
+
+
+@pytest.mark.parametrize(
+    ("system", "transform", "options"),
+    [
+        ("EPSG:32633", (0.5, 0, 500_000, 0, -0.5, 4_600_000), {}),
+        ("+proj=laea +lat_0=51 +lon_0=9 +ellps=GRS80", (2, 0.3, 10, 0.4, -2, 20), {"endianness": "big"}),
+    ],
+)
+def test_a_geotiffs_result_keeps_its_place_on_the_map(zegot, photos, tmp_path, system, transform, options):
+    rasterio = pytest.importorskip("rasterio")
+    (folder := tmp_path / "maps").mkdir()
+    place = {"crs": rasterio.CRS.from_string(system), "transform": rasterio.Affine(*transform)}
+    with rasterio.open(folder / "m.tif", "w", "GTiff", 50, 40, 3, dtype="uint8", **place, **options) as source:
+        source.write(helpers.noise(40, 50).transpose(2, 0, 1))
+    for _ in ("beside the source", "and over its own result"):
+        assert zegot("predict", folder, "--workdir", "run", "--output", folder, "--photo-scale", 1)[0] == 0
+    assert sorted(path.name for path in folder.iterdir()) == ["m.tif", "m_tif.png", "m_tif.tif", "m_tif_overlay.png"]
+    with rasterio.open(folder / "m.tif") as source, rasterio.open(folder / "m_tif.tif") as result:
+        assert (result.crs, result.transform, result.nodata) == (source.crs, place["transform"], 255)
+        np.testing.assert_array_equal(result.read(1), Image.open(folder / "m_tif.png"))
+        assert result.colormap(1)[2][:3] == tuple(class_colours(5)[2])
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_geotiffs_labels_lie_on_its_stored_pixels(tmp_path, orientation):
+    stored = helpers.noise(6, 9)
+    tags = [(274, "H", 1, orientation), (33550, "d", 3, (1, 1, 0)), (33922, "d", 6, (0, 0, 0, 5, 5, 0))]
+    tifffile.imwrite(tmp_path / "m.tif", stored, extratags=tags)
+    photo, writer = read_photo(tmp_path / "m.tif"), ResultWriter(tmp_path / "out", 0.5)
+    place = writer.reserve("m", "m", georeference=read_georeference(tmp_path / "m.tif"))
+    writer.write(place, photo, np.asarray(photo)[..., 0].astype(int), [str(k) for k in range(300)])
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "out" / "m.tif"), stored[..., 0])

@@ -1,8 +1,10 @@
 """`zegot predict`."""
 
 import argparse
+import contextlib
 import logging
 import os
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +14,7 @@ from zegot_jax.errors import ZegotError, bullet_list
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
 
-    from zegot_jax.inference.segmenter import Segmenter
+    from zegot_jax.inference.segmenter import Segmentation, Segmenter
 
 _log = logging.getLogger(__name__)
 
@@ -34,13 +36,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--bands", type=options.bands, metavar="3,2,1", help="a TIFF's red, green and blue bands, counted from 1"
     )
+    parser.add_argument(
+        "--photo-scale",
+        type=float,
+        metavar="S",
+        help="slide windows over a photo at this scale, 1 being its own; 0 fits it to them (default: as trained)",
+    )
+    parser.add_argument("--stride", type=options.positive, metavar="PIXELS", help="the step between windows")
+    parser.add_argument(
+        "--format",
+        choices=("png", "coco", "labelme", "yolo"),
+        default="png",
+        help="label maps and overlays (the default), or a data set for a labelling tool",
+    )
     options.add_model(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    """Segment photos, writing a label map and an overlay for each."""
-    from zegot_jax.data.photos import read_photo
-    from zegot_jax.figures.results import ResultWriter
+    """Segment photos, writing label maps and overlays, or a data set for a labelling tool."""
     from zegot_jax.inference.segmenter import pipeline_of
     from zegot_jax.progress import progress_bar
     from zegot_jax.threads import ordered_map
@@ -50,27 +63,56 @@ def run(args: argparse.Namespace) -> None:
     names = _names(args)
     segmenter = _segmenter(args)
     record = pipeline_of(segmenter).record
-    bands = args.bands or (record.config.data.bands if record else _stock_config(args).data.bands)
+    data = (record.config if record else _stock_config(args)).data
+    bands = args.bands or data.bands
+    photo_scale = data.photo_scale if args.photo_scale is None else args.photo_scale
     classes = None if names is None else _classes(names, bool(args.classes_file), segmenter)
     results = segmenter.stream(
-        photos, classes, threshold=args.threshold, refine=args.refine, bands=bands, return_errors=True
+        photos,
+        classes,
+        threshold=args.threshold,
+        refine=args.refine,
+        bands=bands,
+        photo_scale=photo_scale,
+        stride=args.stride,
+        return_errors=True,
     )
-    writer = ResultWriter(args.output, args.opacity, keep=photos)
-    places = [writer.reserve(stem, os.path.realpath(photo), photo.suffix) for photo, stem in photos.items()]
+    with _writing(args, photos, bands) as write:
 
-    def write(job: tuple[Path, Any, Any]) -> str | None:
-        photo, place, result = job
-        if isinstance(result, ZegotError):
-            return str(result)
-        # Decoding again is cheap, and it keeps large photos out of the queues.
-        writer.write(place, read_photo(photo, bands), result.labels, result.classes)
-        return None
+        def finish(photo: Path, result: "Segmentation | ZegotError") -> str | None:
+            return str(result) if isinstance(result, ZegotError) else write(photo, result)
 
-    outcomes = ordered_map(write, zip(photos, places, results, strict=True), threads=min(4, os.cpu_count() or 1))
-    failures = [failure for failure in progress_bar("Predicting", len(photos), "photo", outcomes) if failure]
+        if photo_scale:  # such photos may be huge, so none waits in memory
+            outcomes: Iterator[str | None] = map(finish, photos, results)
+        else:
+            jobs = zip(photos, results, strict=True)
+            outcomes = ordered_map(lambda job: finish(*job), jobs, threads=min(4, os.cpu_count() or 1))
+        failures = [failure for failure in progress_bar("Predicting", len(photos), "photo", outcomes) if failure]
     print(f"Wrote the results of {len(photos) - len(failures)} photo(s) to {args.output}")
     if failures:
         raise ZegotError(f"{len(failures)} of {len(photos)} photo(s) failed:{bullet_list(failures)}")
+
+
+@contextlib.contextmanager
+def _writing(
+    args: argparse.Namespace, photos: dict[Path, Path], bands: Sequence[int]
+) -> Iterator[Callable[[Path, "Segmentation"], None]]:
+    """Gives the function that writes one result. It decodes the photo again, which keeps pixels out of the queues."""
+    from zegot_jax.data.annotations import WRITERS
+    from zegot_jax.data.geotiff import read_georeference
+    from zegot_jax.data.photos import read_photo
+    from zegot_jax.figures.results import ResultWriter
+
+    if args.format in WRITERS:
+        with contextlib.closing(WRITERS[args.format](args.output, photos)) as annotations:
+            yield lambda photo, result: annotations.write(photo, bands, result.labels, result.classes)
+        return
+    writer = ResultWriter(args.output, args.opacity, keep=photos)
+    places = {
+        photo: writer.reserve(stem, os.path.realpath(photo), photo.suffix, read_georeference(photo))
+        for photo, stem in photos.items()
+    }
+    yield lambda photo, result: writer.write(places[photo], read_photo(photo, bands), result.labels, result.classes)
 
 
 def _names(args: argparse.Namespace) -> list[str] | None:

@@ -1,7 +1,8 @@
 """Reads any photo as the upright RGB picture that a viewer shows."""
 
+import itertools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,11 @@ def list_files(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     return sorted(found)
 
 
+def name_endings(suffix: str) -> Iterator[str]:
+    """What to add to a photo's stem until its results have a name of their own: nothing, `_jpg`, `_2`, `_3`..."""
+    return itertools.chain(["", suffix.replace(".", "_").lower()], (f"_{number}" for number in itertools.count(2)))
+
+
 def read_photo(photo: Photo | bytes, bands: Sequence[int] = ()) -> Image.Image:
     """`bands` are the red, green and blue bands of a TIFF, counted from 1. Other formats say which they are."""
     if isinstance(photo, Image.Image):
@@ -74,6 +80,13 @@ def as_shown(stored: StoredImage, name: object, bands: Sequence[int] = ()) -> Im
 def turned_upright(array: np.ndarray, orientation: int) -> np.ndarray:
     mirror, turns = _TO_UPRIGHT[orientation]
     return np.rot90(array[:, ::-1] if mirror else array, turns)
+
+
+def as_stored(upright: np.ndarray, orientation: int) -> np.ndarray:
+    """Undoes `turned_upright`."""
+    mirror, turns = _TO_UPRIGHT[orientation]
+    array = np.rot90(upright, -turns)
+    return array[:, ::-1] if mirror else array
 
 
 def _channels_last(photo: Any) -> np.ndarray:
