@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from tests import oracle
 from tests.helpers import noise
-from zegot_jax import Segmenter, ZegotError
+from zegot_jax import Segmenter, ZegotError, evaluate
 from zegot_jax.data.augment import augment
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.inference import pamr, windows
@@ -122,6 +122,15 @@ def test_a_run_predicts_at_the_scale_that_it_learnt(segmenter):
     np.testing.assert_array_equal(learnt.predict(photo)[0].labels, halved)
     np.testing.assert_array_equal(learnt.predict(photo, photo_scale=0)[0].labels, fitted)
     assert pipeline_of(learnt).scan().describe(32).startswith("photos at scale 0.5, windows of 32 px, stride 27")
+
+
+@pytest.mark.slow
+def test_evaluation_follows_the_scale_and_names_it(segmenter):
+    usual, asked = (evaluate(segmenter, overrides={"data.photo_scale": scale}) for scale in (0, 1))
+    learnt = evaluate(with_scale(segmenter, 1))
+    assert "; short side and windows of 32 px, stride 27, one scale, no flip." in usual["protocol"]
+    assert "; photos at scale 1, windows of 32 px, stride 27" in asked["protocol"]
+    assert learnt["per_class"] == asked["per_class"] != usual["per_class"]
 
 
 def test_shrinking_over_four_times_gets_one_notice(segmenter, caplog):

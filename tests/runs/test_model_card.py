@@ -34,6 +34,15 @@ def test_scores_of_other_weights_are_left_out(caplog):
     assert "none for step 13" in caplog.text
 
 
+def test_a_class_without_masks_is_marked_and_scores_under_other_settings_are_left_out(tmp_path):
+    def card_with(**extra):
+        (tmp_path / "eval.json").write_text(json.dumps(json.loads((RUN / "eval.json").read_text()) | extra))
+        return model_card(RunRecord.read(RUN), 12, tmp_path)
+
+    assert "pullover    unseen  not scored\n" in card_with(not_scored=["pullover"], later_key=1)
+    assert "have not been scored" in card_with(overrides={"model.decoder_weight": 1})
+
+
 def test_a_clip_is_linked_if_on_the_hub_and_asked_for_if_local(tmp_path):
     def card_with(source):
         record = RunRecord.read(RUN)

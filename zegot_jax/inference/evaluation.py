@@ -37,9 +37,7 @@ def segment_examples(
             waiting.append(example)
             yield example.photo
 
-    results: Any = pipeline.stream(
-        photos(), _asked_classes(pipeline, data), refine=refine, scan=pipeline.scan(data.name)
-    )
+    results: Any = pipeline.stream(photos(), _asked_classes(pipeline, data), refine=refine, scan=_scan(pipeline, data))
     for result in results:
         yield waiting.popleft(), result
 
@@ -112,6 +110,10 @@ def departures(data: PreparedData, record: RunRecord | None) -> dict[str, Any]:
     }
 
 
+def _scan(pipeline: Pipeline, data: PreparedData) -> Scan:
+    return pipeline.scan(data.name, data.settings.photo_scale)
+
+
 def _asked_classes(pipeline: Pipeline, data: PreparedData) -> ClassList:
     return stock.classes_of_data(data.name, data.classes) if pipeline.protocol else data.classes
 
@@ -154,11 +156,8 @@ def _protocol(pipeline: Pipeline, data: PreparedData, split: str, refine: bool) 
         elif pipeline.seen_penalty:
             parts.append(f"{pipeline.seen_penalty:g} off the seen classes' sigmoid scores")
     parts.append(f"CLIP {predictor.model.clip.source} in {predictor.model.clip.precision}")
-    scan = pipeline.scan(data.name)
-    sizes = (
-        "and" if scan == Scan.of_crop(crop) else f"{scan.short_side} px, long side at most {scan.longest_side:,} px,"
-    )
-    parts.append(f"short side {sizes} windows of {crop} px, stride {scan.stride}, one scale, no flip")
+    scan = _scan(pipeline, data)
+    parts.append(scan.describe(crop))
     if refine:
         parts.append(f"refined by PAMR with dilations {', '.join(map(str, Refiner(scan.short_side).dilations))}")
     return parts

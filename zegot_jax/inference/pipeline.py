@@ -1,7 +1,6 @@
 """From photos to label maps: windows, batches, the network and labelling. `Segmenter` is its public face."""
 
 import collections
-import copy
 import dataclasses
 import itertools
 import logging
@@ -17,7 +16,7 @@ from zegot_jax.clip.model import Clip
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.photos import Photo, read_photo
 from zegot_jax.errors import ZegotError
-from zegot_jax.inference import windows
+from zegot_jax.inference import stock, windows
 from zegot_jax.inference.background import Floor, background_place
 from zegot_jax.inference.batching import run_in_batches
 from zegot_jax.inference.labelling import Labeller, Segmentation, Source
@@ -25,7 +24,7 @@ from zegot_jax.inference.mosaic import Branches
 from zegot_jax.inference.predictor import Predictor
 from zegot_jax.inference.refinement import Refiner
 from zegot_jax.inference.scoring import Scorer
-from zegot_jax.inference.stock import PublishedProtocol
+from zegot_jax.model.zegot import ZegOT
 from zegot_jax.progress import progress_bar
 from zegot_jax.runs.record import RunRecord
 from zegot_jax.runs.restore import LoadedRun
@@ -53,7 +52,7 @@ class Pipeline:
         crop_size: int,
         batch_size: int | None,
         record: RunRecord | None = None,
-        protocol: PublishedProtocol | None = None,
+        protocol: stock.PublishedProtocol | None = None,
     ) -> None:
         """`record` is that of the run that the weights come from; a stock CLIP has none, and may have a `protocol`."""
         clip = predictor.model.clip
@@ -64,7 +63,6 @@ class Pipeline:
             raise ZegotError(f"The batch size is {batch_size}. It must be at least 1.")
         self.predictor, self.crop_size, self.batch_size, self.record = predictor, crop_size, batch_size, record
         self.protocol = protocol
-        self._photo_scale = record.config.data.photo_scale if record else 0.0
         self._has_noted_shrinking = False
 
     @classmethod
@@ -72,23 +70,30 @@ class Pipeline:
         predictor = Predictor(run.model, run.params, run.record.trained_classes)
         return cls(predictor, run.record.config.data.crop_size, batch_size, run.record)
 
+    @classmethod
+    def of_clip(
+        cls,
+        clip: Clip,
+        readout: str | None = None,
+        templates: Sequence[str] = (),
+        crop_size: int | None = None,
+        batch_size: int | None = None,
+    ) -> Self:
+        settings, crop_size, protocol = stock.recipe(clip, readout, templates, crop_size)
+        return cls(Predictor(ZegOT(clip, settings), {"head": {}}, None), crop_size, batch_size, protocol=protocol)
+
     @property
     def seen_penalty(self) -> float:
         """What an inductive run takes off the sigmoid scores of the classes that it was trained on."""
         training = self.record.config.training if self.record else None
         return training.seen_penalty if training is not None and training.setting == "inductive" else 0.0
 
-    def at_scale(self, photo_scale: float) -> Self:
-        """The same model and compiled network, for photos at another scale."""
-        other = copy.copy(self)
-        other._photo_scale = photo_scale  # noqa: SLF001
-        return other
-
     def scan(self, data_name: str = "", photo_scale: float | None = None, stride: int | None = None) -> windows.Scan:
         """How photos are scaled and cut. The published protocol has a size of its own for some data sets."""
         crop = self.crop_size
         usual = self.protocol.scan(crop, data_name) if self.protocol else windows.Scan.of_crop(crop)
-        photo_scale = self._photo_scale if photo_scale is None else photo_scale
+        if photo_scale is None:
+            photo_scale = self.record.config.data.photo_scale if self.record else 0.0
         stride = usual.stride if stride is None else stride
         if not (isinstance(photo_scale, numbers.Real) and 0 <= float(photo_scale) < math.inf):
             raise ZegotError(f"The photo scale is {photo_scale!r}. Give a positive number: 1 is a photo's own scale.")

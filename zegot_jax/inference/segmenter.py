@@ -20,11 +20,10 @@ from zegot_jax.clip.readouts import READOUTS
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.photos import PHOTO_SUFFIXES, Photo, list_files
 from zegot_jax.errors import ZegotError, require_choice
-from zegot_jax.inference import stock
 from zegot_jax.inference.background import Floor, with_ready_background
 from zegot_jax.inference.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
-from zegot_jax.inference.predictor import Predictor, Weights, branch_logits, image_tower_of
+from zegot_jax.inference.predictor import Weights, branch_logits, image_tower_of
 from zegot_jax.inference.wordings import ClassEntry, parse_classes
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.locations import local_folder
@@ -88,9 +87,7 @@ class Segmenter:
             require_choice("The read-out", readout, READOUTS)  # before a download
         clip = placed(load_clip(source, precision))
         templates = [templates] if isinstance(templates, str) else templates
-        settings, crop_size, protocol = stock.recipe(clip, readout, templates, crop_size)
-        predictor = Predictor(ZegOT(clip, settings), {"head": {}}, None)
-        return cls(Pipeline(predictor, crop_size, batch_size, protocol=protocol))
+        return cls(Pipeline.of_clip(clip, readout, templates, crop_size, batch_size))
 
     @property
     def classes(self) -> list[str]:
@@ -183,7 +180,9 @@ class Segmenter:
         """
         predictor, class_list = self._pipeline.predictor, self._class_list(classes)
         vocabulary = predictor.vocabulary(class_list)
-        weights = Weights(image_tower_of(predictor.model.clip), predictor.params, vocabulary.text, vocabulary.leads)
+        weights = Weights(
+            image_tower_of(predictor.model.clip), predictor.params, vocabulary.text, vocabulary.leads, vocabulary.spare
+        )
         weights = jax.device_put(jax.device_get(weights))  # tied to no device, so that the caller's pixels decide
         by_class = functools.partial(_class_logits, vocabulary.order, self._pipeline.floor(class_list))
         function = functools.partial(_full_logits, predictor.model, vocabulary.decode, by_class)

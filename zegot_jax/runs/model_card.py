@@ -88,15 +88,15 @@ def model_card(record: RunRecord, step: int, workdir: Path) -> str:
         clip_place="It was a local copy: put its folder or hub name for `CLIP`." if is_local else "It loads by name.",
         clip=_plain([clip_name, f"fingerprint {record.clip_fingerprint}"]),
         scores=_score_table(scores, clip_name) if scores else "These weights have not been scored.",
-        classes=_plain(_class_rows(record, scores.get("per_class", {}))),
+        classes=_plain(_class_rows(record, scores)),
     )
 
 
 def _scores_at(step: int, path: Path) -> dict[str, Any]:
-    """What the run's evaluation says, if it is about these very weights."""
+    """What the run's evaluation says, if it is about these very weights and settings."""
     try:
         scores = read_json(path)
-        if scores["step"] == step and scores["protocol"]:
+        if scores["step"] == step and scores["protocol"] and not scores.get("overrides"):
             return scores
     except (ZegotError, KeyError, TypeError):
         pass
@@ -111,12 +111,13 @@ def _score_table(scores: dict[str, Any], clip_name: str) -> str:
     return "\n".join(["| Score | Percent |", "|---|---|", *rows, "", "Protocol:", "", protocol])
 
 
-def _class_rows(record: RunRecord, per_class: dict[str, Any]) -> Iterable[str]:
+def _class_rows(record: RunRecord, scores: dict[str, Any]) -> Iterable[str]:
     labelled = record.trained_classes.seen_only().names
     width = max(map(len, record.classes.names))
     for index, name in enumerate(record.classes.names):
-        score = per_class.get(name)
+        score = scores.get("per_class", {}).get(name)
         iou = f"IoU {score:5.1f}" if isinstance(score, int | float) else ""
+        iou = "not scored" if name in scores.get("not_scored", ()) else iou
         yield f"{index:3}  {name:{width}}  {'seen' if name in labelled else 'unseen':6}  {iou}".rstrip()
 
 
