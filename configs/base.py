@@ -88,7 +88,7 @@ def get_config() -> ConfigDict:
     training.setting = "transductive"  # or "inductive", "supervised"
     training.self_training = True
     training.seen_only_until = 0.2  # as a share of total_steps
-    training.search_until = 0.4  # takes its place if there are undrawn classes or photos with no labels
+    training.search_until = 0.4  # takes its place if there are undrawn classes
     training.teacher = "frozen"  # pseudo-labels come from the weights at seen_only_until, or always the "live" ones
     training.frozen_until = 0.5
     training.pseudo_labels = "mpot"  # from the MPOT branch, or from the "mixed" prediction of a live teacher

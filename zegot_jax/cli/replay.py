@@ -11,6 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("embeddings", type=options.path, help="an .npz file; see docs/results.md")
     parser.add_argument("--variants", default="recipe", help="as for ablate (default: %(default)s)")
     parser.add_argument("--folds", type=int, nargs="+", choices=range(3), default=[0, 1, 2], help="default: all")
+    parser.add_argument("--background", action="store_true", help="add a background of other classes' photos")
     parser.add_argument("--workdir", type=options.path, default=Path("runs", "replay"), metavar="DIR")
     options.allow_overrides(parser)
 
@@ -21,4 +22,4 @@ def run(args: argparse.Namespace) -> None:
 
     from zegot_jax.studies.replay import study
 
-    print(study.run(args.embeddings, variants, args.folds, args.overrides, args.workdir))
+    print(study.run(args.embeddings, variants, args.folds, args.overrides, args.workdir, args.background))

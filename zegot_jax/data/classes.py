@@ -12,10 +12,10 @@ from jaxtyping import Bool, Int16
 from zegot_jax.errors import ZegotError, did_you_mean
 
 VOID = -1  # a pixel that is never labelled or scored
-# In training, these stand for a pixel whose class is one of several. `possible_classes` says which.
-HIDDEN = -2  # inside the outline of some unseen class
-UNDRAWN = -3  # outside all outlines, where a class that nobody drew may lie
-UNLABELLED = -4  # in a photo with no labels
+# In training, each of these marks a pixel that may be any of a set of classes.
+HIDDEN = -2  # inside the outline of an unseen class: one of the drawn unseen classes
+UNDRAWN = -3  # outside all outlines: the background, or an undrawn class
+UNLABELLED = -4  # in a photo with no labels: any class
 BACKGROUND = "background"
 SETTINGS = ("transductive", "inductive", "supervised")
 MAX_CLASSES = 32767  # labels are int16
@@ -165,13 +165,3 @@ def training_view(classes: ClassList, setting: str) -> tuple[ClassList, Int16[np
         extended = dataclasses.replace(classes, names=(*classes.names, BACKGROUND))
         return extended.with_wordings([*classes.all_wordings, (BACKGROUND,)]), labels
     return classes, labels
-
-
-def possible_classes(classes: ClassList, unlabelled_photos: bool) -> dict[int, Bool[np.ndarray, " K"]]:
-    """For each marker that training can meet, the classes that such a pixel may be."""
-    possible = {HIDDEN: classes.is_unseen & ~classes.is_undrawn}
-    if classes.undrawn:
-        possible[UNDRAWN] = classes.is_undrawn | (np.arange(len(classes)) == classes.background)
-    if unlabelled_photos:
-        possible[UNLABELLED] = np.ones(len(classes), bool)
-    return {marker: members for marker, members in possible.items() if members.any()}

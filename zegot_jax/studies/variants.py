@@ -46,6 +46,11 @@ _FIXED: dict[str, Variants] = {
     "recipe": _UNTRAINED | {"Default": {}, "Literal": _LITERAL},
     "recipe_long": {"Default, 10,000 steps": {"total_steps": 10_000, "optimizer.warmup_steps": 750, "batch_size": 4}},
     "recipe_random_start": {"Default, random Q": _RANDOM_START, "Literal, random Q": _LITERAL | _RANDOM_START},
+    "undrawn": {
+        "Untrained": {"total_steps": 0, "model.decoder": "shared"},
+        "Told the outlines": {"model.decoder": "shared"},
+        "No outlines": {"model.decoder": "shared", "data.undrawn": "all"},
+    },
     "demo": {
         **_UNTRAINED,
         **_FULL,

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
 from zegot_jax.clip.model import Params
-from zegot_jax.data.classes import HIDDEN, UNDRAWN, ClassList, possible_classes
+from zegot_jax.data.classes import HIDDEN, UNDRAWN, ClassList
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.training.search import Moments, Search
 from zegot_jax.training.view import View, freeze
@@ -30,7 +30,7 @@ class Phases:
         training = config.training
         if not (markers and training.self_training):
             return cls(_NEVER, _NEVER)
-        share = training.seen_only_until if set(markers) == {HIDDEN} else training.search_until
+        share = training.search_until if UNDRAWN in markers else training.seen_only_until
         start = round(share * config.total_steps)
         thaw = round(training.frozen_until * config.total_steps) if training.teacher == "frozen" else start
         return cls(start, max(start, thaw))
@@ -45,19 +45,22 @@ class Phases:
 class Teacher:
     model: ZegOT
     phases: Phases
-    possible: dict[int, Bool[np.ndarray, " K"]]  # for each marker, the classes that the teacher chooses among
-    search: Search | None  # tells the background from the undrawn classes
+    markers: tuple[int, ...]  # that training can meet
+    search: Search | None  # first narrows down what the pixels outside all outlines may be
+    possible: dict[int, Bool[np.ndarray, " K"]]  # for each marker that is left then, the classes to choose among
     freezes: bool  # whether it keeps the weights of the first step of self-training
     mixed: bool  # whether its labels come from Y*, or from Ỹ
 
     @classmethod
     def of(cls, config: ConfigDict, model: ZegOT, classes: ClassList, unlabelled_photos: bool) -> "Teacher":
-        training, possible = config.training, possible_classes(classes, unlabelled_photos)
-        search = Search(model, classes) if classes.undrawn else None
-        if search:  # a teacher that may answer "background" at each step lets a weak class drain away
-            possible[UNDRAWN] = classes.is_undrawn
+        training = config.training
+        possible = {HIDDEN: classes.is_unseen & ~classes.is_undrawn, UNDRAWN: classes.is_undrawn}
+        possible = {marker: members for marker, members in possible.items() if members.any()}
+        markers = (*possible, *[UNLABELLED] * unlabelled_photos)
+        search = Search(model, classes, unlabelled_photos) if classes.undrawn or unlabelled_photos else None
         freezes = bool(possible) and training.self_training and training.teacher == "frozen"
-        return cls(model, Phases.of(config, possible), possible, search, freezes, training.pseudo_labels == "mixed")
+        mixed = training.pseudo_labels == "mixed"
+        return cls(model, Phases.of(config, markers), markers, search, possible, freezes, mixed)
 
     @property
     def _choices(self) -> Int[np.ndarray, " choices"]:
@@ -75,7 +78,7 @@ class Teacher:
     def may_label(self, step: Int[Array, ""], labels: Int[Array, "B S S"]) -> Bool[Array, "B S S"]:
         """The pixels that the loss is averaged over. They must be known before any part of the batch is seen."""
         counted = labels >= 0
-        for marker in self.possible:
+        for marker in self.markers:
             counted |= (labels == marker) & ((step >= self.phases.self_training_from) | (marker == UNDRAWN))
         return counted
 

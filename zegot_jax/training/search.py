@@ -1,7 +1,8 @@
-"""Finding undrawn classes: which of the pixels that nobody drew are background.
+"""Narrowing down what the pixels outside all outlines may be: those that nobody drew, and those of unlabelled photos.
 
 Before self-training, the pixels where CLIP itself suspects an undrawn class are left out of the loss, and the others
-teach the background. The weights that this gives are then frozen as the *finder*, which settles the suspect pixels.
+teach the background. The weights that this gives are then frozen as the *finder*, which settles the rest. It must stand
+still: a teacher that may answer "background" anew at each step lets a weak class drain away.
 """
 
 import dataclasses
@@ -13,18 +14,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from zegot_jax.clip.model import Params
-from zegot_jax.data.classes import HIDDEN, UNDRAWN, VOID, ClassList
+from zegot_jax.data.classes import HIDDEN, UNDRAWN, UNLABELLED, VOID, ClassList
 from zegot_jax.model import prompts
 from zegot_jax.model.settings import ModelSettings
 from zegot_jax.model.zegot import ZegOT
+from zegot_jax.training.guessing import guess_labels
 from zegot_jax.training.view import View, freeze
 
 Moments = dict[str, Float[Array, ""]]
 Labels = Int[Array, "B S S"]
 Mask = Bool[Array, "B S S"]
 _DEVIATIONS = 1.28  # below the mean, which nine in ten drawn patches pass
-# The finder never saw the undrawn classes and leans to the background, which must be this much likelier on a suspect.
-_BACKGROUND_ODDS = 3
+# The finder never saw the undrawn classes and leans to the background, which must be 3 times likelier on a suspect.
+_SUSPECTS_BONUS = math.log(3)
 
 
 def no_moments() -> Moments:
@@ -35,6 +37,7 @@ def no_moments() -> Moments:
 class Search:
     model: ZegOT
     classes: ClassList
+    unlabelled_photos: bool
 
     @property
     def _decodes(self) -> bool:
@@ -60,19 +63,30 @@ class Search:
     ) -> tuple[Labels, Moments]:
         """An UNDRAWN pixel becomes background or void, or stays if it is found to be some undrawn class.
 
-        Also returns what this part of the batch adds to the moments.
+        In self-training, an UNLABELLED one gets a class. Also returns what these photos add to the moments.
         """
-        cosines = self._stock_cosines(view, wordings)
-        suspect = view.upsampled(cosines[:, self.classes.is_undrawn].max(1)) > _threshold(seen_so_far)
-        beside_drawn = self._beside_drawn(labels)
-        background = jnp.asarray(self.classes.background, labels.dtype)
-        narrowed = jax.lax.cond(
-            self_training,
-            lambda: jnp.where(self._found(finder, view, suspect, beside_drawn), UNDRAWN, background),
+        cosines, threshold = self._stock_cosines(view, wordings), _threshold(seen_so_far)
+        suspicion = cosines[:, self.classes.is_undrawn].max(1, initial=-1) - threshold
+        suspect, beside_drawn = view.upsampled(suspicion) > 0, self._beside_drawn(labels)
+
+        def undrawn_narrowed(marker: int, where: Mask) -> Labels:
+            return jnp.where(labels == UNDRAWN, jnp.where(where, marker, self.classes.background or 0), labels)
+
+        def by_clip_alone() -> Labels:
             # The rim of a drawn object always teaches the background, or no outline would be learnt.
-            lambda: jnp.where(suspect & ~beside_drawn, VOID, background),
-        )
-        return jnp.where(labels == UNDRAWN, narrowed, labels), self._moments(cosines, labels)
+            return undrawn_narrowed(VOID, suspect & ~beside_drawn)
+
+        def by_the_finder() -> Labels:
+            logits = self._finders_logits(finder, view)
+            narrowed = undrawn_narrowed(UNDRAWN, self._found(logits, view, suspect, beside_drawn))
+            if not self.unlabelled_photos:
+                return narrowed
+            guesses = self._guesses(logits, cosines, suspicion, view, labels)
+            if self.classes.background is None:  # then some pixels may be of no class at all
+                guesses = jnp.where(view.upsampled(cosines.max(1)) > threshold, guesses, VOID)
+            return jnp.where(labels == UNLABELLED, guesses, narrowed)
+
+        return jax.lax.cond(self_training, by_the_finder, by_clip_alone), self._moments(cosines, labels)
 
     def _stock_cosines(self, view: View, wordings: Float[Array, "wordings D"]) -> Float[Array, "B K h w"]:
         """Of each patch with each class's best wording."""
@@ -93,16 +107,40 @@ class Search:
             near = jax.lax.reduce_window(near, False, jnp.logical_or, window, (1, 1, 1), "SAME")
         return near
 
-    def _found(self, finder: Params, view: View, suspect: Mask, beside_drawn: Mask) -> Mask:
+    def _finders_logits(self, finder: Params, view: View) -> Float[Array, "B K h w"]:
         branches = self.model.weighted_branches(view.segmented_by(self.model, finder, self._decodes))
         finest = branches[-1].shape
-        logits = jnp.asarray(sum(jax.image.resize(part, finest, "bilinear", antialias=False) for part in branches))
+        return jnp.asarray(sum(jax.image.resize(part, finest, "bilinear", antialias=False) for part in branches))
+
+    def _guesses(
+        self,
+        logits: Float[Array, "B K _h _w"],
+        cosines: Float[Array, "B K h w"],
+        suspicion: Float[Array, "B h w"],
+        view: View,
+        labels: Labels,
+    ) -> Labels:
+        suspect = jax.image.resize(suspicion, logits[:, 0].shape, "bilinear", antialias=False)[:, None] > 0
+        logits += jnp.where(suspect & self.classes.is_undrawn[:, None, None], _SUSPECTS_BONUS, 0)
+        clip_logits = jnp.exp(view.clip["logit_scale"]) * cosines
+
+        def of_photo(inputs: tuple[Array, Array, Array, Array]) -> Int[Array, "S S"]:
+            logits, clip_logits, photo, own = inputs
+            return jax.lax.cond(
+                (own == UNLABELLED).any(),
+                lambda: guess_labels(logits, clip_logits, photo, self.classes.background).astype(own.dtype),
+                lambda: own,
+            )
+
+        return jax.lax.map(of_photo, (logits, clip_logits, view.pixels, labels))
+
+    def _found(self, logits: Float[Array, "B K h w"], view: View, suspect: Mask, beside_drawn: Mask) -> Mask:
         is_background = np.arange(len(self.classes)) == self.classes.background
         undrawn, background, drawn = (
             view.upsampled(logits[:, group].max(1, initial=-1e30))
             for group in (self.classes.is_undrawn, is_background, ~self.classes.is_undrawn & ~is_background)
         )
-        beats_background = undrawn + jnp.where(suspect, math.log(_BACKGROUND_ODDS), 0) > background
+        beats_background = undrawn + jnp.where(suspect, _SUSPECTS_BONUS, 0) > background
         return beats_background & ~(beside_drawn & (drawn > undrawn))
 
 

@@ -36,7 +36,7 @@ class TrainState(NamedTuple):
     opt_state: optax.OptState
     anchor: Params  # what the prompts and Q are pulled back to
     teacher: Params  # its frozen weights; empty if the run needs none
-    own_cosines: Moments  # of labelled patches with their own names; empty if no class is undrawn
+    own_cosines: Moments  # of labelled patches with their own names; empty unless the teacher has a search
     unconverged_plans: Float[Array, ""]  # since the run began; a long run can pass what int32 holds
 
 

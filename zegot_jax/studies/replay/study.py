@@ -43,8 +43,18 @@ def replay_config(clip: Path, scenes: Path, unseen: Sequence[str]) -> ConfigDict
     return overridden(load_config("custom"), changes)
 
 
-def run(source: Path, variants: Variants, folds: Sequence[int], changes: Mapping[str, Any], workdir: Path) -> str:
-    embeddings, clip, tables = Embeddings.read(source), workdir / "clip", []
+def run(
+    source: Path,
+    variants: Variants,
+    folds: Sequence[int],
+    changes: Mapping[str, Any],
+    workdir: Path,
+    background: bool = False,
+) -> str:
+    embeddings = Embeddings.read(source)
+    if background:
+        embeddings, workdir = embeddings.with_background(), workdir / "with_background"
+    clip, tables = workdir / "clip", []
     if not (clip / "preprocessor_config.json").exists():  # the last file to be written
         write_clip(embeddings, clip)
     for fold in folds:
@@ -52,6 +62,6 @@ def run(source: Path, variants: Variants, folds: Sequence[int], changes: Mapping
         if not (scenes / "classes.txt").exists():
             write_scenes(embeddings, fold, scenes)
         config = overridden(replay_config(clip, scenes, UNSEEN[fold]), changes)
-        table = ablate(config, variants, [config.seed], workdir / f"fold_{fold}")
+        table = ablate(config, variants, [config.seed], workdir / f"fold_{fold}", changes)
         tables.append(f"Fold {fold}, with {', '.join(config.data.unseen)} unseen:\n{table}")
     return "\n\n".join(tables)
