@@ -48,7 +48,6 @@ _FIXED: dict[str, Variants] = {
     "recipe_random_start": {"Default, random Q": _RANDOM_START, "Literal, random Q": _LITERAL | _RANDOM_START},
     "undrawn": {
         "Untrained": {"total_steps": 0, "model.decoder": "shared"},
-        "Told the outlines": {"model.decoder": "shared"},
         "No outlines": {"model.decoder": "shared", "data.undrawn": "all"},
     },
     "demo": {

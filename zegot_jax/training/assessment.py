@@ -6,12 +6,9 @@ from typing import Any
 
 from zegot_jax.clip.model import Params
 from zegot_jax.errors import ZegotError
-from zegot_jax.inference import stock
 from zegot_jax.inference.evaluation import evaluate
 from zegot_jax.inference.metrics import HEADLINES
 from zegot_jax.inference.pipeline import Pipeline
-from zegot_jax.inference.predictor import Predictor
-from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.restore import LoadedRun
 from zegot_jax.training.findings import Findings, look_for_undrawn
 from zegot_jax.training.launch import Inputs
@@ -51,11 +48,8 @@ class Assessor:
 
     def _score_stock_clip(self, limit: int) -> dict[str, Any] | None:
         """What `predict --clip` gives, which is a user's real alternative to training."""
-        clip = self._inputs.trainer.model.clip
         try:
-            settings, crop_size, protocol = stock.recipe(clip, None, (), None)
-            predictor = Predictor(ZegOT(clip, settings), {"head": {}}, None)
-            return self._score(Pipeline(predictor, crop_size, None, protocol=protocol), limit)
+            return self._score(Pipeline.of_clip(self._inputs.trainer.model.clip), limit)
         except ZegotError as error:  # such as a name that fits after the learnt prompts, but not in a template
             _log.warning("CLIP alone is left out of the comparison. %s", error)
             return None

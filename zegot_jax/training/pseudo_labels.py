@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
 from zegot_jax.clip.model import Params
-from zegot_jax.data.classes import HIDDEN, UNDRAWN, ClassList
+from zegot_jax.data.classes import HIDDEN, UNDRAWN, UNLABELLED, ClassList
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.training.search import Moments, Search
 from zegot_jax.training.view import View, freeze
