@@ -39,7 +39,7 @@ def get_config() -> ConfigDict:
     data.eval_split = "val"
     data.crop_size = 512  # a multiple of CLIP's patch size
     data.photo_scale = 0.0  # windows slide over a photo at this scale, 1 being its own; 0 fits its short side to one
-    data.scale_range = (0.5, 2.0)  # of the short side, relative to the crop
+    data.scale_range = (0.5, 2.0)  # of the short side, relative to the crop; or around data.photo_scale, if that is set
     data.colour_jitter = 1.0  # 1 is the standard strength, 0 is off
     data.workers = -1  # loader processes on each host; 0 is one background thread, and -1 chooses by the machine
     data.sbd_root = ""  # voc: where SBD is, if not in or beside data.root

@@ -28,3 +28,13 @@ def test_counts_pass_what_int16_and_int32_hold():
 @pytest.mark.parametrize(("confusion", "hiou"), [(np.zeros((5, 5), int), None), (1 - np.eye(5, dtype=int), 0)])
 def test_nothing_scored_and_nothing_right_are_valid_json(confusion, hiou):
     assert json.loads(json.dumps(summarise(confusion, CLASSES), allow_nan=False))["hiou"] == hiou
+
+
+def test_a_class_with_no_masks_is_right_on_the_background_and_wrong_on_a_drawn_class():
+    classes = ClassList.of(["background", "cat", "zebra"], unseen=["zebra"])
+    truth = np.array([[0, 0, 0, 0, 1, 1, 1, 1]])
+    guess = np.array([[0, 2, 2, 1, 1, 1, 1, 2]])
+    result = summarise(confusion_matrix(truth, guess, 3), classes, ["zebra"])
+    assert result["per_class"] == {"background": 75, "cat": 60, "zebra": None}
+    assert (result["miou_unseen"], result["hiou"], result["pixel_accuracy"]) == (None, None, 75)
+    assert "not scored  unseen" in format_result(result | {"protocol": ""})

@@ -48,7 +48,7 @@ def published_score(
     official = data.official_counts.get(split, photos)
     differences = {
         f"{photos:,} of the {official:,} photos": photos != official,
-        "other windows": not (protocol and protocol.published_windows),
+        "other windows": not (protocol and protocol.published_windows) or bool(data.settings.photo_scale),
         "your own templates": bool(protocol and not protocol.published_templates),
         "refinement": refine,
     }
