@@ -11,6 +11,7 @@ from flax import traverse_util
 
 from zegot_jax import ZegotError
 from zegot_jax.clip.loading import load_clip
+from zegot_jax.runs.restore import load_run
 
 BASE, TUNED = "flax_model.msgpack", "model.safetensors"
 
@@ -78,3 +79,8 @@ def test_pixel_statistics_as_transformers_5_saves_them(folder, clip, caplog):
         loaded = load_clip(folder)
         assert (loaded.pixel_mean, loaded.pixel_std, caplog.text) == ((0.5, 0.4, 0.3), (0.2, 0.2, 0.1), "")
         (folder / "preprocessor_config.json").unlink(missing_ok=True)
+
+
+def test_a_stored_run_opens_with_its_own_clip(folder, clip, run):
+    save(clip, folder, lambda x: x * 1.01)
+    assert load_run(run, {"clip.source": str(folder)}).model.clip.fingerprint == clip.fingerprint

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from zegot_jax.cli import options
 from zegot_jax.errors import ZegotError, did_you_mean
 from zegot_jax.files import read_json
+from zegot_jax.runs.urls import url_of
 
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
@@ -28,12 +29,12 @@ def run(args: argparse.Namespace) -> None:
     """Draw a run's prompt maps, prompt t-SNE, alignment by layer, curves and IoU by class."""
     from zegot_jax.data.photos import read_photo
     from zegot_jax.figures import analysis
-    from zegot_jax.runs.locations import is_on_hub, local_folder
+    from zegot_jax.runs.locations import local_folder
     from zegot_jax.runs.logs import read_metrics
     from zegot_jax.runs.restore import load_run
     from zegot_jax.studies.inspection import inspect
 
-    if is_on_hub(args.workdir) and not args.output:
+    if url_of(args.workdir) and not args.output:
         raise ZegotError(f"{args.workdir} has no folder here for the figures. Give --output DIR.")
     workdir = local_folder(args.workdir)
     loaded = load_run(workdir, options.run_changes(args))
@@ -62,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
             draw(output / f"{title}.png")
             print(output / f"{title}.png")
         else:
-            _log.warning("%s holds too little to draw %s.", workdir, title)
+            _log.warning("%s holds too little to draw %s.", args.workdir, title)
 
 
 def _first_photo(config: "ConfigDict", name: str | None) -> "Image.Image":

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from zegot_jax.errors import ZegotError
+from zegot_jax.runs.urls import url_of
 
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
@@ -32,14 +33,14 @@ def split_overrides(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 
 def path(text: str) -> Path:
-    if "://" in text:
-        raise argparse.ArgumentTypeError(f"{text} is a URL; give a local path, or mount the bucket")
+    if url_of(text):
+        raise argparse.ArgumentTypeError(f"{text} is a URL; give a local path")
     return Path(text).expanduser()
 
 
 def workdir(text: str) -> Path | str:
-    """A URL stays text, for `runs.locations.local_folder`: a `Path` would drop one of its slashes."""
-    return text if text.startswith("hf://") else path(text)
+    """A URL stays text, for `runs.locations`: a `Path` would drop one of its slashes."""
+    return url_of(text) or path(text)
 
 
 def share(text: str) -> float:
@@ -82,7 +83,7 @@ def config_of(args: argparse.Namespace) -> "ConfigDict":
 
 
 def add_run(parser: argparse.ArgumentParser, required: bool = True) -> None:
-    kinds = "a run folder, an export, or hf://owner/name[@revision]"
+    kinds = "a run folder or an export, which may be gs://bucket/folder, or hf://owner/name[@revision]"
     parser.add_argument("--workdir", type=workdir, required=required, metavar="DIR", help=kinds)
     use = (
         "where the run's CLIP is now"

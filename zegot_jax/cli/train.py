@@ -8,7 +8,12 @@ from zegot_jax.cli import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config(parser)
-    parser.add_argument("--workdir", type=options.path, metavar="DIR", help="default: runs/<config name>")
+    parser.add_argument(
+        "--workdir",
+        type=options.workdir,
+        metavar="DIR",
+        help="a folder or gs://bucket/folder (default: runs/<config name>)",
+    )
     options.add_hosts(parser)
 
 
@@ -25,9 +30,10 @@ def run(args: argparse.Namespace) -> None:
     workdir = args.workdir or default_workdir(config)
     result = train_and_draw(config, workdir, args.overrides, catch_signals=True)
     if hosts.is_first():
-        print(f"{format_result(result)}\n\nScores: {workdir / 'eval.json'}\nPicture: {workdir / 'samples.png'}")
+        folder = str(workdir).rstrip("/")
+        print(f"{format_result(result)}\n\nScores: {folder}/eval.json\nPicture: {folder}/samples.png")
         if "found" in result:
-            print(f"What was found: {workdir / 'found.png'}")
+            print(f"What was found: {folder}/found.png")
 
 
 def add_mini_clip_arguments(parser: argparse.ArgumentParser) -> None:

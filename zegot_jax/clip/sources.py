@@ -20,6 +20,8 @@ class ClipFiles:
 
 
 def locate(source: str) -> ClipFiles:
+    if "://" in source:
+        raise ZegotError(f"The CLIP (clip.source or --clip) is the URL {source}, which is not read. {_ADVICE}")
     path = Path(__file__).parent / MINI if source == MINI else Path(source).expanduser()
     if source and path.exists():
         name = source if source == MINI else str(path.absolute())

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,29 +20,28 @@ from zegot_jax.jobs.logging_guard import guarded_logging
 from zegot_jax.runs import hosts
 from zegot_jax.runs.config import ConfigSource, as_config, overridden, slug
 from zegot_jax.runs.export import read_record
-from zegot_jax.runs.locations import is_on_hub, local_folder
+from zegot_jax.runs.locations import is_on_hub, local_folder, writable
 from zegot_jax.runs.lock import lock_run
 from zegot_jax.runs.record import RunRecord
 from zegot_jax.runs.restore import load_run
 from zegot_jax.runs.settings import data_settings
-
-PathLike = str | os.PathLike[str]
+from zegot_jax.runs.urls import Location, local_path
 
 
 def evaluate(
-    workdir: PathLike | Segmenter,
+    workdir: Location | Segmenter,
     config: ConfigSource | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
-    output: PathLike | None = None,
-    show_dir: PathLike | None = None,
+    output: Location | None = None,
+    show_dir: Location | None = None,
     refine: bool = False,
 ) -> dict[str, Any]:
     """Scores a run, an export or a `Segmenter`. Returns what `eval.json` holds.
 
     Args:
-        workdir: A folder, which also receives the result. Or `hf://owner/name` or a `Segmenter`, whose result is
-            only returned.
+        workdir: A folder or `gs://bucket/folder`, which also receives the result. Or `hf://owner/name` or a
+            `Segmenter`, whose result is only returned.
         config: A config whose data is scored in place of the run's own. A stock CLIP needs one.
         overrides: Config keys to change, such as `{"data.root": "VOC2012"}`. If they can change a score, the result
             names them and goes to a file of its own.
@@ -51,7 +49,8 @@ def evaluate(
         show_dir: A folder for each prediction and its overlay.
         refine: Whether to snap the masks to the photos' edges. A run's result then goes to `eval_refined.json`.
     """
-    output, show_dir = (None if path is None else Path(path).expanduser() for path in (output, show_dir))
+    output = None if output is None else local_path("output", output)
+    show_dir = None if show_dir is None else local_path("show_dir", show_dir)
     job = Evaluation(config, overrides or {}, output, show_dir, refine=refine)
     if isinstance(workdir, Segmenter):
         return job.of_segmenter(workdir).result
@@ -60,7 +59,7 @@ def evaluate(
 
 class Scored(NamedTuple):
     result: dict[str, Any]
-    file: Path | None
+    file: Location | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,18 +81,18 @@ class Evaluation:
         return _stored(result, self.output)
 
     @guarded_logging()
-    def of_run(self, source: PathLike, batch_size: int | None = None) -> Scored:
-        workdir = hosts.on_every_host(lambda: local_folder(source))
-        record = hosts.on_every_host(lambda: read_record(workdir))
-        stores_in_run = not (self.output or is_on_hub(source))
-        config = self._merged_config(record)
-        split = config.data.eval_split
+    def of_run(self, source: Location, batch_size: int | None = None) -> Scored:
         with contextlib.ExitStack() as held:
+            own = None if self.output or is_on_hub(source) else held.enter_context(writable(source))
+            workdir = hosts.on_every_host(lambda: local_folder(source))
+            record = hosts.on_every_host(lambda: read_record(workdir))
+            config = self._merged_config(record)
+            split = config.data.eval_split
 
             def claim() -> None:
                 held.callback(lock_run(workdir).release)
 
-            if stores_in_run:
+            if own:
                 hosts.on_first_host(claim)
             data = self._data(config, record)
             run = hosts.on_every_host(lambda: load_run(workdir, self.overrides))
@@ -103,7 +102,9 @@ class Evaluation:
             file = workdir / result_name(record, result.get("overrides", {}), split, other_data, self.refine)
             if self.output and self.output.resolve() == (workdir / "eval.json").resolve() != file.resolve():
                 raise ZegotError(f"{self.output} is kept for the run as it was trained. Choose another file.")
-            return _stored(result, file if stores_in_run else self.output)
+            if not own:
+                return _stored(result, self.output)
+            return _stored(result, own.folder / file.name)._replace(file=f"{own.name}/{file.name}")
 
     def _merged_config(self, record: RunRecord | None) -> ConfigDict:
         if self.config is None:

@@ -1,6 +1,5 @@
 """`zegot_jax.train`."""
 
-import os
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -15,34 +14,36 @@ from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.jobs.logging_guard import guarded_logging
 from zegot_jax.runs import hosts
 from zegot_jax.runs.config import ConfigSource, as_config, default_workdir
+from zegot_jax.runs.locations import writable
+from zegot_jax.runs.urls import Location
 from zegot_jax.training import loop
 
 _SAMPLES = 8
 
 
-def train(config: ConfigSource, workdir: str | os.PathLike[str] | None = None) -> dict[str, Any]:
+def train(config: ConfigSource, workdir: Location | None = None) -> dict[str, Any]:
     """Trains, or resumes, and then evaluates. Returns what `eval.json` holds.
 
     An interrupt saves the current step before it is raised. Signal handlers are left as they are.
 
     Args:
         config: A `ConfigDict`, a bundled name such as `demo` or `voc:literal`, or the path of a config file.
-        workdir: The run folder. The default is `runs/<config name>`.
+        workdir: The run folder, or `gs://bucket/folder`. The default is `runs/<config name>`.
     """
     config = as_config(config)
-    return train_and_draw(config, default_workdir(config) if workdir is None else Path(workdir).expanduser())
+    return train_and_draw(config, default_workdir(config) if workdir is None else workdir)
 
 
 def train_and_draw(
-    config: ConfigDict, workdir: Path, given_keys: Collection[str] = (), catch_signals: bool = False
+    config: ConfigDict, workdir: Location, given_keys: Collection[str] = (), catch_signals: bool = False
 ) -> dict[str, Any]:
     """`given_keys` are those that the user set by name."""
-    with guarded_logging():
-        result, pipeline, data, findings = loop.train(config, workdir, given_keys, catch_signals)
+    with guarded_logging(), writable(workdir) as destination:
+        result, pipeline, data, findings = loop.train(config, destination, given_keys, catch_signals)
         if hosts.is_first():
-            _draw(pipeline, data, result["split"], workdir / "samples.png")
+            _draw(pipeline, data, result["split"], destination.folder / "samples.png")
             if findings:
-                draw_found(findings.largest, workdir / "found.png")
+                draw_found(findings.largest, destination.folder / "found.png")
     return result
 
 

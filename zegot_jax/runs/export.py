@@ -47,9 +47,10 @@ def read_trained(folder: Path) -> Trained:
     return Trained(record, checkpoint.step, subtree(checkpoint.arrays, "params"))
 
 
-def export(workdir: Path, output: Path) -> None:
+def export(workdir: Path, output: Path, url: str | None = None) -> None:
+    """`url` is where `output` will be uploaded to, if anywhere."""
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
-        raise ZegotError(f"{output} already exists. Choose a new or empty folder for the export.")
+        raise ZegotError(f"{url or output} already exists. Choose a new or empty folder for the export.")
     record, step, weights = read_trained(workdir)
     card = model_card.model_card(record, step, workdir)
     header = {"step": str(step), "checksum": checksum(weights).hex()}

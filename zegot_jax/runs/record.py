@@ -16,6 +16,7 @@ from zegot_jax.files import read_json, require_format, write_json
 from zegot_jax.runs.config import flatten, from_dict, overridden
 from zegot_jax.runs.history import Launch
 from zegot_jax.runs.migrations import record_of_format_3
+from zegot_jax.runs.urls import url_of
 
 FORMAT_VERSION = 3
 FILE_NAME = "config.json"
@@ -33,7 +34,7 @@ _PRIVATE = ("origin.file", "init_from", "data.palette", *_DATA_PATHS)
 def with_absolute_paths(config: ConfigDict) -> ConfigDict:
     """Lets a run be opened from any directory."""
     values = flatten(config)
-    keys = [key for key in (*_DATA_PATHS, "init_from") if values[key] and "://" not in values[key]]
+    keys = [key for key in (*_DATA_PATHS, "init_from") if values[key] and not url_of(values[key])]
     if config.clip.source != MINI and Path(config.clip.source).expanduser().exists():
         keys.append("clip.source")
     return overridden(config, {key: os.path.abspath(os.path.expanduser(values[key])) for key in keys})

@@ -40,7 +40,12 @@ def load_run(folder: Path, changes: Mapping[str, Any]) -> LoadedRun:
     try:
         if "clip.source" not in changes and (folder / WEIGHTS_FILE).exists():
             _refuse_other_file(config.clip.source)
-        clip = load_clip(config.clip.source, config.clip.precision, trained_with=record.clip_conventions)
+        clip = load_clip(
+            config.clip.source,
+            config.clip.precision,
+            trained_with=record.clip_conventions,
+            fingerprint=record.clip_fingerprint,
+        )
     except ZegotError as error:
         raise ZegotError(f"{error}\nIf the run's CLIP has moved, give its new place with --clip.") from error
     record.require_clip(clip)

@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -39,7 +38,7 @@ def outdated_values(stored: RunRecord, config: ConfigDict, own: Collection[str])
     return {key: old for key, (old, _) in changed.items() if key not in chosen}
 
 
-def continued(stored: RunRecord, config: ConfigDict, own: Collection[str], folder: Path) -> ConfigDict:
+def continued(stored: RunRecord, config: ConfigDict, own: Collection[str], folder: str) -> ConfigDict:
     """The config to go on with."""
     if kept := outdated_values(stored, config, own):
         _log.warning(
@@ -62,7 +61,7 @@ def _is_same_config(stored: ConfigDict, wanted: ConfigDict) -> bool:
     return stored.name == wanted.name and stored.origin.bundled in ("", wanted.origin.bundled)  # older runs have none
 
 
-def grown(stored: RunRecord, new: RunRecord, step: int, folder: Path) -> RunRecord:
+def grown(stored: RunRecord, new: RunRecord, step: int, folder: str) -> RunRecord:
     """The record of a run that stands at `step` and is launched as `new`. Raises if it cannot go on like that."""
     changes = differences(stored.config, new.config)
     for split, old in stored.data_fingerprints.items():
@@ -87,7 +86,7 @@ def grown(stored: RunRecord, new: RunRecord, step: int, folder: Path) -> RunReco
 
 
 def _require_permitted(
-    stored: RunRecord, new: RunRecord, changes: dict[str, list[Any]], step: int, folder: Path
+    stored: RunRecord, new: RunRecord, changes: dict[str, list[Any]], step: int, folder: str
 ) -> None:
     total_steps, same_config = new.config.total_steps, _is_same_config(stored.config, new.config)
     if step > total_steps:

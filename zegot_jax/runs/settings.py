@@ -1,6 +1,7 @@
 """Checks a config's values, and hands each package its plain typed settings."""
 
 import math
+import os
 
 from ml_collections import ConfigDict
 
@@ -16,6 +17,7 @@ from zegot_jax.model.settings import ModelSettings, MpotSettings
 from zegot_jax.model.zegot import ALIGNMENTS
 from zegot_jax.mpot.solver import METHODS
 from zegot_jax.runs.config import flatten
+from zegot_jax.runs.urls import local_path
 
 _CHOICES = {
     "clip.precision": PRECISIONS,
@@ -70,6 +72,10 @@ def check_config(config: ConfigDict) -> None:
 
 
 def data_settings(config: ConfigDict) -> DataSettings:
+    for key in ("root", "sbd_root", "tfds_dir", "extra_photos", "palette"):
+        local_path(f"data.{key}", config.data[key])
+    if not config.data.tfds_dir:
+        local_path("TFDS_DATA_DIR, which stands in for data.tfds_dir,", os.environ.get("TFDS_DATA_DIR", ""))
     return DataSettings(**config.data.to_dict())
 
 

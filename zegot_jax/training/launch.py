@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 from collections.abc import Collection, Generator
-from pathlib import Path
 
 import jax
 from ml_collections import ConfigDict
@@ -22,6 +21,7 @@ from zegot_jax.inference.stock import default_readout
 from zegot_jax.runs import hosts, resuming
 from zegot_jax.runs.config import overridden
 from zegot_jax.runs.history import Launch
+from zegot_jax.runs.locations import Destination
 from zegot_jax.runs.record import RunRecord, with_absolute_paths
 from zegot_jax.runs.settings import check_config, data_settings
 from zegot_jax.training import devices
@@ -62,11 +62,11 @@ class Inputs:
         )
 
 
-def load_inputs(config: ConfigDict, workdir: Path, given_keys: Collection[str]) -> Inputs:
+def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection[str]) -> Inputs:
     check_config(config)
     own_settings = resuming.own_settings(config, given_keys)
-    begun = begun_run(workdir)
-    config = resuming.continued(begun, config, own_settings, workdir) if begun else with_absolute_paths(config)
+    begun = begun_run(workdir.folder)
+    config = resuming.continued(begun, config, own_settings, workdir.name) if begun else with_absolute_paths(config)
     devices.check_batch_size(config.batch_size, config.accumulation_steps, jax.device_count())
     earlier = begun or hosts.on_first_host(lambda: lender_of(config))  # whose weights training goes on from
 

@@ -17,6 +17,7 @@ from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.runs import hosts
 from zegot_jax.runs.arrays import from_arrays, to_arrays
 from zegot_jax.runs.checkpoints import Checkpoint
+from zegot_jax.runs.locations import Destination
 from zegot_jax.runs.migrations import checkpoint_of_format_2
 from zegot_jax.training import devices
 from zegot_jax.training.assessment import Assessor
@@ -40,15 +41,16 @@ class FinishedRun(NamedTuple):
 
 
 def train(
-    config: ConfigDict, workdir: Path, given_keys: Collection[str] = (), catch_signals: bool = False
+    config: ConfigDict, workdir: Path | Destination, given_keys: Collection[str] = (), catch_signals: bool = False
 ) -> FinishedRun:
     """`given_keys` are those that the user set by name."""
+    workdir = workdir if isinstance(workdir, Destination) else Destination(workdir)
     inputs = load_inputs(config, workdir, given_keys)
     config, trainer = inputs.record.config, inputs.trainer
     untrained = trainer.initial()
     with RunFolder(workdir) as folder:
         record, checkpoint = folder.claim(inputs.record, trainer.model.clip)
-        state = _starting_state(config, trainer, untrained, checkpoint, workdir)
+        state = _starting_state(config, trainer, untrained, checkpoint, folder)
         folder.begin(record, int(state.step))
         assessor = Assessor(inputs, state.params)
         if state.step < config.total_steps:
@@ -62,15 +64,15 @@ def train(
 
 
 def _starting_state(
-    config: ConfigDict, trainer: Trainer, untrained: TrainState, checkpoint: Checkpoint | None, workdir: Path
+    config: ConfigDict, trainer: Trainer, untrained: TrainState, checkpoint: Checkpoint | None, folder: RunFolder
 ) -> TrainState:
     if checkpoint:
         finished = checkpoint.step == config.total_steps
-        _log.info("%s %s step %d.", workdir, "has finished, at" if finished else "resumes from", checkpoint.step)
+        _log.info("%s %s step %d.", folder.name, "has finished, at" if finished else "resumes from", checkpoint.step)
         arrays = checkpoint.arrays
         if checkpoint.version == 1:
             arrays = checkpoint_of_format_2(arrays, to_arrays(untrained))
-        return from_arrays(arrays, untrained, workdir)
+        return from_arrays(arrays, untrained, folder.path)
     if config.init_from:
         return trainer.starting_at(hosts.on_first_host(lambda: borrowed_params(config, trainer, untrained.params)))
     return hosts.on_first_host(lambda: untrained)  # the generator need not agree between hosts
@@ -80,7 +82,7 @@ def _optimise(
     inputs: Inputs, start: TrainState, folder: RunFolder, assessor: Assessor, signals: StopSignals
 ) -> TrainState:
     config, trainer, step = inputs.record.config, inputs.trainer, int(start.step)
-    _announce(inputs, start, folder.path)
+    _announce(inputs, start, folder.name)
     saved, state = start, devices.replicate(start)
     frozen = devices.share(trainer.frozen(jax.device_count()))
     parallel_step = devices.parallel(trainer.step)
@@ -131,7 +133,7 @@ def _optimise(
     return saved
 
 
-def _announce(inputs: Inputs, state: TrainState, workdir: Path) -> None:
+def _announce(inputs: Inputs, state: TrainState, workdir: str) -> None:
     trainer, count = inputs.trainer, sum(leaf.size for leaf in jax.tree.leaves(state.params))
     _log.info(
         "Training %s parameters on %d %s device(s), in %s",

@@ -15,6 +15,7 @@ from zegot_jax.runs import record as records
 from zegot_jax.runs.arrays import to_arrays
 from zegot_jax.runs.checkpoints import Checkpoint, Checkpoints
 from zegot_jax.runs.export import WEIGHTS_FILE
+from zegot_jax.runs.locations import Destination
 from zegot_jax.runs.lock import lock_run
 from zegot_jax.runs.logs import MetricLog
 from zegot_jax.runs.record import RunRecord
@@ -35,17 +36,18 @@ def _require_run_on_first_host(workdir: Path) -> None:
     if step > first_step:
         raise ZegotError(
             f"{workdir} has reached step {step} on {host}, but process 0 is now on {first_host}, which does not see "
-            f"that checkpoint. Nothing was changed. Copy the folder from {host} to {first_host}, or better to a disk "
-            "that every host mounts, and run again."
+            f"that checkpoint. Nothing was changed. Copy the folder from {host} to {first_host}, or better to a bucket "
+            "for --workdir gs://bucket/folder, and run again."
         )
 
 
 class RunFolder(contextlib.ExitStack):
     """Releases the folder when its `with` block ends."""
 
-    def __init__(self, workdir: Path) -> None:
+    def __init__(self, workdir: Destination) -> None:
         super().__init__()
-        self.path, self._checkpoints = workdir, Checkpoints(workdir)
+        self.path, self.name, self._upload = workdir.folder, workdir.name, workdir.upload
+        self._checkpoints = Checkpoints(self.path)
         self.evaluated_steps: set[int] = set()
 
     def claim(self, new: RunRecord, clip: Clip) -> tuple[RunRecord, Checkpoint | None]:
@@ -55,7 +57,7 @@ class RunFolder(contextlib.ExitStack):
     def _claim(self, new: RunRecord, clip: Clip) -> tuple[RunRecord, Checkpoint | None]:
         if (self.path / WEIGHTS_FILE).exists():
             raise ZegotError(
-                f"{self.path} is an export. Choose another --workdir, and pass --config.init_from={self.path}."
+                f"{self.name} is an export. Choose another --workdir, and pass --config.init_from={self.name}."
             )
         self.callback(lock_run(self.path).release)
         if not self._checkpoints.steps() and not (self.path / records.FILE_NAME).exists():
@@ -64,7 +66,7 @@ class RunFolder(contextlib.ExitStack):
         if not (checkpoint := self._checkpoints.restore()):
             return new, None
         stored.require_clip(clip)
-        return resuming.grown(stored, new, checkpoint.step, self.path), checkpoint
+        return resuming.grown(stored, new, checkpoint.step, self.name), checkpoint
 
     def begin(self, record: RunRecord, step: int) -> None:
         """Makes the folder describe a run that stands at `step`."""
@@ -74,6 +76,7 @@ class RunFolder(contextlib.ExitStack):
             if record.as_stored is None:  # one that was only read stays in the format that it has
                 record.write(self.path)
             self._log = self.enter_context(contextlib.closing(MetricLog(self.path, step)))
+            self._upload()
             return self._log.evaluated_steps
 
         self._keep = record.config.keep_checkpoints
@@ -86,6 +89,7 @@ class RunFolder(contextlib.ExitStack):
         def write() -> None:
             if int(state.step) not in self._checkpoints.steps():
                 self._checkpoints.save(int(state.step), to_arrays(state), self._keep)
+                self._upload()
 
         hosts.on_first_host(write)
 
@@ -93,3 +97,4 @@ class RunFolder(contextlib.ExitStack):
         hosts.on_first_host(lambda: write_json(self.path / "eval.json", result))
         if result["step"] not in self.evaluated_steps:
             self.log(result["step"], {"eval": {key: result[key] for key in HEADLINES}})
+        hosts.on_first_host(self._upload)

@@ -26,7 +26,9 @@ def borrowed_params(config: ConfigDict, trainer: Trainer, fresh: Params) -> Para
     other_kind = record.config.model.decoder != decoder
     if other_kind or (decoder == "fpn" and record.trained_classes.names != trainer.classes.names):
         difference = f"model.decoder={record.config.model.decoder}" if other_kind else "another class list"
-        _log.warning("%s has %s, so the decoder starts afresh and only the rest is taken.", folder, difference)
+        _log.warning(
+            "%s has %s, so the decoder starts afresh and only the rest is taken.", config.init_from, difference
+        )
         weights = {name: array for name, array in weights.items() if not name.startswith(_DECODER)}
         weights |= {name: array for name, array in to_arrays(fresh).items() if name.startswith(_DECODER)}
     return from_arrays(weights, fresh, folder)

@@ -4,7 +4,6 @@ import contextlib
 import logging
 import os
 import shutil
-import urllib.parse
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -26,7 +25,7 @@ class Mirror:
         self._objects = Objects(url)
         self._lease = Lease(self._objects)
         cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "zegot_jax").expanduser().absolute()
-        self._home = cache / "buckets" / urllib.parse.quote(self._objects.url.removeprefix("gs://"), safe="")
+        self.url, self._home = self._objects.url, cache / "buckets" / self._objects.folder_name
         self.folder = self._home / "run"
 
     def __enter__(self) -> Self:
@@ -41,7 +40,8 @@ class Mirror:
             last_lease.write_text(self._lease.id)
             stored_step = transfer.newest_step(objects.patiently(objects.listing))
             if transfer.newest_step(transfer.local_files(self.folder)) > stored_step:
-                _log.info("Going on from %s, which is ahead of the bucket.", self.folder)
+                _log.info("Uploading what the last launch left in %s.", self.folder)
+                objects.patiently(self._upload)
             else:
                 transfer.download(objects, self.folder)
             objects.patiently(self._lease.renew)  # an account may be allowed to create objects, and not to replace them

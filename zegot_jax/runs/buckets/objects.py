@@ -5,6 +5,7 @@ import contextlib
 import http.client
 import re
 import time
+import urllib.parse
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
@@ -60,6 +61,7 @@ class Objects:
                 f"{url} is not a place in a bucket. Give gs://bucket/folder, with the bucket in lower case."
             )
         self.url = "/".join([f"gs://{parts['bucket']}", *folders])
+        self.folder_name = urllib.parse.quote(self.url.removeprefix("gs://"), safe="")  # for a local copy
         self._prefix = "".join(f"{folder}/" for folder in folders)
         self._bucket = self.patiently(lambda: Client(project=None).bucket(parts["bucket"]))
 
