@@ -62,7 +62,9 @@ def test_a_run_killed_during_an_upload_resumes_exactly_on_an_empty_disk_and_thro
 
 
 @pytest.mark.slow
-def test_a_pod_resumes_wherever_its_process_0_is_and_uploads_when_preempted(bucket, url, start, run, new_machine, monkeypatch):
+def test_a_pod_resumes_wherever_its_process_0_is_and_uploads_when_preempted(
+    bucket, url, start, run, new_machine, monkeypatch
+):
     copy_in(bucket, run, steps=[6])
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     with socket.create_server(("127.0.0.1", 0)) as free:

@@ -12,9 +12,9 @@ from zegot_jax.runs.checkpoints import Checkpoints
 pytestmark = pytest.mark.slow
 BEFORE = """
 import os, time
-from zegot_jax.training import loop
-original = loop.{function}
-loop.{function} = lambda *arguments, **options: ({action}, original(*arguments, **options))[1]
+from zegot_jax.training import assessment, launch
+original = {function}
+{function} = lambda *arguments, **options: ({action}, original(*arguments, **options))[1]
 """
 
 
@@ -40,7 +40,7 @@ def two_hosts(start, tmp_path, monkeypatch):
 
 
 def test_hosts_stop_together_refuse_a_moved_process_0_and_equal_one_host(two_hosts, run, tmp_path):
-    late = BEFORE.format(function="prepare", action="time.sleep(35)")  # past the first collective's 30 s
+    late = BEFORE.format(function="launch.prepare", action="time.sleep(35)")  # past the first collective's 30 s
     two_hosts(128 + signal.SIGTERM, before=("", late + SIGNAL_AT_STEP.format(step=4, number=int(signal.SIGTERM))))
     assert Checkpoints(tmp_path / "first").steps() == [3, 6]
     before = helpers.contents(tmp_path / "first")
@@ -56,7 +56,7 @@ def test_hosts_stop_together_refuse_a_moved_process_0_and_equal_one_host(two_hos
     assert_close(tmp_path / "first", run)
 
 
-@pytest.mark.parametrize("function", ["prepare", "evaluate"])
+@pytest.mark.parametrize("function", ["launch.prepare", "assessment.evaluate"])
 def test_sigterm_ends_the_work_around_training(two_hosts, function):
     terminate = BEFORE.format(function=function, action="os.kill(os.getpid(), 15), time.sleep(20), os._exit(9)")
     two_hosts(-signal.SIGTERM, "--config.total_steps=0", before=(terminate, terminate))
