@@ -132,10 +132,10 @@ class Evaluation:
 
 
 def _with_data_of(other: ConfigDict, own: ConfigDict) -> ConfigDict:
-    """The other config brings its data. The window size stays the run's, as do paths that it leaves empty."""
+    """The other config brings its data. The windows stay the run's, as do paths and a scale that it leaves empty."""
     data = other.data.to_dict()
     paths = ("root", "sbd_root", "tfds_dir") if data["name"] == own.data.name else ("tfds_dir",)
-    kept = ["crop_size", *(key for key in paths if not data[key])]
+    kept = ["crop_size", *(key for key in (*paths, "photo_scale") if not data[key])]
     return overridden(own, {f"data.{key}": value for key, value in data.items() if key not in kept})
 
 
