@@ -96,7 +96,8 @@ def _head_by_head(queries: Queries, keys: Keys, values: Keys, bias: Bias) -> Que
         return (mixed / weights.sum(-1, keepdims=True)).astype(value.dtype)
 
     by_head = [x.swapaxes(1, 2).reshape(batch * heads, -1, size) for x in (queries, keys, values)]
-    return jax.lax.map(one_head, by_head).reshape(batch, heads, length, size).swapaxes(1, 2)
+    # XLA's CPU compiler undoes a checkpoint outside a loop, and would keep the weights of every head of every block.
+    return jax.lax.map(jax.checkpoint(one_head), by_head).reshape(batch, heads, length, size).swapaxes(1, 2)
 
 
 def _with_gradients(form: Callable[..., Queries]) -> jax.stages.Wrapped:
