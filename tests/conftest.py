@@ -15,6 +15,10 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a 
 import jaxtyping
 import pytest
 
+from zegot_jax import allocator
+
+allocator.reuse_memory()
+
 # Shapes in signatures are checked on every call.
 jaxtyping.install_import_hook(
     [
@@ -38,6 +42,7 @@ def scratch_caches(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     compiled = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
     os.environ |= {
+        "XDG_CACHE_HOME": str(base / "cache"),
         "TFDS_DATA_DIR": str(base / "tfds"),
         "JAX_COMPILATION_CACHE_DIR": compiled,
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.2",

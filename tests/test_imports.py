@@ -9,6 +9,8 @@ PACKAGE = ROOT / "zegot_jax"
 ORDER = [
     "errors",
     "files",
+    "allocator",
+    "cache",
     "threads",
     "progress",
     "mpot",
@@ -31,6 +33,7 @@ OWNERS = {
     "tensorflow_datasets": ["data/"],
     "grain": ["data/"],
     "orbax": ["runs/"],
+    "google": ["runs/"],
     "matplotlib": ["figures/"],
     "torch": ["benchmarks/", "clip/weights.py"],
     "ot": ["benchmarks/"],

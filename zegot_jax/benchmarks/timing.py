@@ -18,6 +18,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from zegot_jax import allocator
+
 FORMAT_VERSION = 1
 _SHORT_MS = 100
 _SPIN_SECONDS = 0.1
@@ -26,7 +28,8 @@ Work = Callable[[], Any]
 
 
 def fresh_process() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    """With the command's allocator, whichever library it will run."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), allocator.reuse_memory)
 
 
 def clock(work: Work) -> float:

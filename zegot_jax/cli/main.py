@@ -1,15 +1,17 @@
 """The `zegot` command. Each subcommand imports the heavy libraries only once it runs, which keeps `--help` instant."""
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
 import signal
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 import zegot_jax
+from zegot_jax import allocator, cache
 from zegot_jax.cli import ablate, analyze, benchmark, evaluate, export, options, predict, prepare_data, replay, train
 from zegot_jax.errors import TrainingDivergedError, TrainingStoppedError, ZegotError
 
@@ -27,6 +29,7 @@ _COMMANDS = {
     "benchmark-loader": (benchmark.add_loader_arguments, benchmark.run_loader),
     "train-mini-clip": (train.add_mini_clip_arguments, train.run_mini_clip),
 }
+_RARELY = 1000  # collections of the younger objects for each full one; Python's default is 10
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -48,6 +51,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _tune_process() -> None:
+    allocator.reuse_memory()
+    # The libraries' objects are many and never garbage. Scanning them takes a second at the start, and one at the end.
+    gc.set_threshold(*gc.get_threshold()[:2], _RARELY)
+    atexit.register(gc.freeze)
+
+
 def _set_up(args: argparse.Namespace) -> None:
     # transformers would otherwise import each framework that is installed.
     for variable, value in {
@@ -67,6 +77,8 @@ def _set_up(args: argparse.Namespace) -> None:
         import jax
 
         jax.config.update("jax_compilation_cache_dir", os.path.expanduser(_compile_cache(args)) or None)
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:  # small programs add up
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _compile_cache(args: argparse.Namespace) -> str:
@@ -74,10 +86,11 @@ def _compile_cache(args: argparse.Namespace) -> str:
         return args.compile_cache
     if getattr(args, "distributed", False) or getattr(args, "coordinator", None):
         return ""  # only the first host writes the cache, and hosts can hang if it alone finds a program there
-    return str(Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "zegot_jax", "compiled"))
+    return str(cache.user_folder() / "compiled")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    _tune_process()
     arguments, overrides = options.split_overrides(sys.argv[1:] if argv is None else argv)
     args = _parser().parse_args(arguments)
     try:

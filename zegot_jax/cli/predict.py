@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from zegot_jax import cache
 from zegot_jax.cli import options
 from zegot_jax.errors import ZegotError, bullet_list
 
@@ -54,6 +55,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Segment photos, writing label maps and overlays, or a data set for a labelling tool."""
+    with cache.kept_in(None if args.compile_cache == "" else cache.user_folder() / "predict"):
+        _predict(args)
+
+
+def _predict(args: argparse.Namespace) -> None:
     from zegot_jax.inference.segmenter import pipeline_of
     from zegot_jax.progress import progress_bar
     from zegot_jax.threads import ordered_map

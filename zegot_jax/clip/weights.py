@@ -1,5 +1,6 @@
 """Reads CLIP weights from every usual file format into Hugging Face's Flax layout, strictly."""
 
+import copy
 import mmap
 import pickle
 import re
@@ -21,6 +22,7 @@ from zegot_jax.clip.model import Params
 from zegot_jax.errors import ZegotError, bullet_list
 
 Tensors = dict[str, np.ndarray]
+_ALIGNMENT = 64  # bytes
 
 
 def read_tensors(path: Path) -> Tensors:
@@ -89,13 +91,27 @@ def _read_with_torch(path: Path) -> Tensors:
 
 def parameter_shapes(config: CLIPConfig) -> Params:
     """The tree of shapes that Hugging Face's Flax module expects, found without allocating."""
-    size = config.vision_config.image_size
+    size, shallow = config.vision_config.image_size, copy.deepcopy(config)
+    shallow.vision_config.num_hidden_layers = shallow.text_config.num_hidden_layers = 1  # all blocks are alike
 
     def initialise() -> Params:
         ids = jnp.zeros((1, 2), jnp.int32)
-        return FlaxCLIPModule(config).init(jax.random.key(0), ids, jnp.zeros((1, size, size, 3)), ids + 1, ids)
+        return FlaxCLIPModule(shallow).init(jax.random.key(0), ids, jnp.zeros((1, size, size, 3)), ids + 1, ids)
 
-    return jax.eval_shape(initialise)["params"]
+    shapes = jax.eval_shape(initialise)["params"]
+    for name, tower in (("vision_model", config.vision_config), ("text_model", config.text_config)):
+        encoder = shapes[name]["encoder"]
+        encoder["layers"] = dict.fromkeys(sorted(map(str, range(tower.num_hidden_layers))), encoder["layers"]["0"])
+    return shapes
+
+
+def _aligned_copy(tensor: np.ndarray) -> np.ndarray:
+    """In float32, at an address where JAX on a CPU takes the array as it is, and makes no copy of its own."""
+    room = np.empty(4 * tensor.size + _ALIGNMENT, np.uint8)
+    start = -room.ctypes.data % _ALIGNMENT
+    aligned = room[start : start + 4 * tensor.size].view(np.float32).reshape(tensor.shape)
+    aligned[...] = tensor
+    return aligned
 
 
 def to_flax_params(tensors: Tensors, config: CLIPConfig, path: Path) -> Params:
@@ -115,7 +131,7 @@ def to_flax_params(tensors: Tensors, config: CLIPConfig, path: Path) -> Params:
         tensor = np.asarray(unused.pop(stored_name))
         if leaf == "kernel" and stored_name != name:
             tensor = tensor.transpose(2, 3, 1, 0) if tensor.ndim == 4 else tensor.T
-        tensor = np.array(tensor, np.float32, order="C")  # a copy, since a mapped file may be overwritten later
+        tensor = _aligned_copy(tensor)  # a copy, since a mapped file may be overwritten later
         if tensor.shape != expected.shape:
             problems.append(f"{stored_name} has shape {tensor.shape}, and the config needs {expected.shape}")
         elif not np.isfinite(tensor).all():

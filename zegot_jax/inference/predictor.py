@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.data.classes import ClassList
+from zegot_jax.inference.remembering import remembered_text, remembered_trace
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import ZegOT
 
@@ -107,26 +108,33 @@ class Predictor:
                 "The decoder is tied to the classes it was trained on, so for this class list the prediction is the "
                 'MPOT branch alone. Training with model.decoder="shared" gives a decoder for any list.'
             )
-        prepared = prompts.prepare_classes(self.model.clip, settings, [channel.text for channel in channels] + spare)
-        text = self._embed(self.model.clip.params, self.params, prepared)
+        text = self._embedded([channel.text for channel in channels] + spare)
         decode = same_classes if settings.decoder == "fpn" else settings.decoder != "none"
         order = np.array([channel.place for channel in channels])
         leads = np.array([lead_of[channel.place] for channel in channels])
         trained_on = np.array([leading[lead].trained_place >= 0 for lead in leads])
         further_leads = leads[len(leading) :] if further else None
-        spare_text = text[len(channels) : len(channels) + 1] if spare else None
-        return Vocabulary(order, text[: len(channels)], decode, trained_on, further_leads, spare_text)
+        spare_text = jax.device_put(text[len(channels) :]) if spare else None
+        return Vocabulary(order, jax.device_put(text[: len(channels)]), decode, trained_on, further_leads, spare_text)
+
+    def _embedded(self, texts: Sequence[str]) -> Float[np.ndarray, "K N D"]:
+        clip, settings = self.model.clip, self.model.settings
+
+        def embed() -> np.ndarray:
+            prepared = prompts.prepare_classes(clip, settings, texts)
+            return np.asarray(self._embed(clip.params, self.params, prepared))[: len(texts)]
+
+        return remembered_text(embed, self.model, self.params, texts)
 
     def network(self, vocabulary: Vocabulary) -> Callable[[np.ndarray], Sequence[Array]]:
         """A function of a batch of windows that the devices share equally. It returns without waiting."""
         if vocabulary.decode not in self._networks:
             split = PartitionSpec("windows")
             function = functools.partial(branch_logits, self.model, vocabulary.decode)
-            self._networks[vocabulary.decode] = jax.jit(
-                jax.shard_map(
-                    function, mesh=self._mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-                )
+            shared_out = jax.shard_map(
+                function, mesh=self._mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
             )
+            self._networks[vocabulary.decode] = jax.jit(remembered_trace(shared_out, self.model, vocabulary.decode))
         small = jax.device_put((self.params, vocabulary.text, vocabulary.leads, vocabulary.spare), self._everywhere)
         network, weights = self._networks[vocabulary.decode], Weights(self._placed_tower, *small)
         by_window = NamedSharding(self._mesh, PartitionSpec("windows"))

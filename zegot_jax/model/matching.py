@@ -36,7 +36,8 @@ class Matching(nn.Module):
     @nn.compact
     def __call__(self, scores: Scores, patches: Float[Array, "B L M D"]) -> Matched:
         prompts, pixels = scores.shape[-2:]
-        if self.kind == "none":
+        has_weights = self.kind == "attention"
+        if self.kind == "none" or (self.is_initializing() and not has_weights):  # a solver is slow to trace
             return Matched(scores)
         if self.kind == "attention":
             # Unit vectors are scaled up to unit variance, which is what the projections' initialisation assumes.

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Real, Shaped
 
 from zegot_jax.errors import ZegotError, require_choice
-from zegot_jax.mpot import implicit, stock
 from zegot_jax.mpot.marginals import Marginals, normalised
 
 METHODS = ("implicit", "constant", "ott_implicit", "ott_unrolled", "ott_default")
@@ -86,6 +85,10 @@ def _solve_batch(
     tolerance: float,
     max_iterations: int,
 ) -> Transport:
+    # OTT takes over a second to import, and an untrained CLIP solves nothing. Its constants must not join this trace.
+    with jax.ensure_compile_time_eval():
+        from zegot_jax.mpot import implicit, stock
+
     *batch, prompts, pixels = scores.shape
     if method == "constant":
         scores, marginals, epsilon = jax.lax.stop_gradient((scores, marginals, epsilon))

@@ -2,12 +2,11 @@
 
 import contextlib
 import logging
-import os
 import shutil
-from pathlib import Path
 from types import TracebackType
 from typing import Self
 
+from zegot_jax.cache import user_folder
 from zegot_jax.errors import ZegotError
 from zegot_jax.runs.buckets import transfer
 from zegot_jax.runs.buckets.lease import Lease, LeaseLostError
@@ -24,7 +23,7 @@ class Mirror:
     def __init__(self, url: str) -> None:
         self._objects = Objects(url)
         self._lease = Lease(self._objects)
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "zegot_jax").expanduser().absolute()
+        cache = user_folder().absolute()
         self.url, self._home = self._objects.url, cache / "buckets" / self._objects.folder_name
         self.folder = self._home / "run"
 
