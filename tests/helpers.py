@@ -26,12 +26,12 @@ SAMPLE_ROOTS = {"voc": "VOCdevkit/VOC2012", "context": "VOCdevkit/VOC2010", "coc
 CLASSES = ["cat", "sky", "dining table", "tree", "road"]
 
 
-def write_clip(folder, seed=0, width=32, heads=2, patch=8):
+def write_clip(folder, seed=0, width=32, heads=2, patch=8, blocks=3, grid=4):
     tokenizer = read_tokenizer(MINI)
     tower = {"hidden_size": width, "intermediate_size": 48, "num_attention_heads": heads}
     config = CLIPConfig(
         text_config=tower | {"num_hidden_layers": 2, "vocab_size": len(tokenizer), "eos_token_id": 2},
-        vision_config=tower | {"num_hidden_layers": 3, "patch_size": patch, "image_size": 4 * patch},
+        vision_config=tower | {"num_hidden_layers": blocks, "patch_size": patch, "image_size": grid * patch},
         projection_dim=24,
     )
     folder.mkdir(exist_ok=True)

@@ -8,6 +8,7 @@ from tests import helpers
 from zegot_jax.benchmarks import timing
 from zegot_jax.benchmarks.sinkhorn.solvers import SOLVERS
 from zegot_jax.benchmarks.step.workload import Workload
+from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.runs.arrays import to_arrays
 from zegot_jax.training import devices
 
@@ -17,7 +18,7 @@ def test_the_pytorch_peer_has_our_logits_loss_and_gradients(clip_folder):
     torch = pytest.importorskip("torch")
     from zegot_jax.benchmarks.step.torch_zegot import TorchZegOT
 
-    _, trainer, stored, batch = Workload(str(clip_folder), 20, 64, 2, 1).set_up(on_devices=False)
+    _, trainer, stored, batch, _ = Workload(str(clip_folder), 20, 64, 2, 1).set_up(on_devices=False)
     rng = np.random.default_rng(0)
     params = jax.tree.map(lambda p: p + np.float32(0.01) * rng.standard_normal(p.shape, np.float32), stored.params)
     peer = TorchZegOT(trainer.model, params, trainer.classes, "cpu", tolerance=0.0, iterations=400)
@@ -37,6 +38,23 @@ def test_the_pytorch_peer_has_our_logits_loss_and_gradients(clip_folder):
     ours = jax.jit(lambda x, t: model.segment(params["head"], model.encode_images(model.clip.params, x), t))
     for small, theirs in zip(ours(batch.pixels, text.detach().numpy())[:2], peer.forward(pixels, text), strict=True):
         np.testing.assert_allclose(jax.image.resize(small, theirs.shape, "bilinear"), theirs.detach(), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_untrained_paths_peer_has_our_probabilities(tmp_path):
+    torch = pytest.importorskip("torch")
+    from zegot_jax.benchmarks.step.torch_scclip import TorchScClip
+    from zegot_jax.benchmarks.step.torch_zegot import TorchZegOT
+
+    setup = Workload(str(helpers.write_clip(tmp_path, blocks=12, grid=8)), 20, 64, 2, 1).set_up(on_devices=False)
+    model, classes = setup.trainer.model, setup.trainer.classes
+    photo = helpers.blocks(np.random.default_rng(0), range(256), 96, 3 * 136).astype(np.uint8).reshape(96, 3, 136)
+    photo = photo.swapaxes(1, 2)  # at the protocol's short side, since the two libraries round a resized photo apart
+    (ours,) = Pipeline.of_clip(model.clip, "scclip", templates=["{}"]).stream([photo], classes, probabilities=True)
+    peer = TorchScClip(TorchZegOT(model, setup.state.params, classes, "cpu"), classes.texts)
+    theirs = peer.logits(torch.tensor(photo)).log_softmax(0).permute(1, 2, 0).numpy()
+    assert theirs.std((0, 1)).max() > 0.05
+    np.testing.assert_allclose(np.log(ours.probabilities), theirs, atol=1e-3)
 
 
 def test_timed_works_take_turns_after_a_warm_up():
@@ -65,6 +83,7 @@ def test_the_sinkhorn_benchmark_reports_every_method(zegot, run, tmp_path, monke
         *(("torch", "torch_scaling", "torch_compiled", "pot") if timing.installed("torch") else ()),
     ):
         assert rows[method]["gradient_error"] < 0.01
+    assert rows["ott_implicit_equal"]["marginal_error"] < 1e-5
     assert (tmp_path / "plot.png").exists()
 
     monkeypatch.setattr(timing, "installed", lambda *modules: not modules)

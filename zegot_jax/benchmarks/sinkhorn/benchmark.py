@@ -161,11 +161,19 @@ def _format(case: Case, rows: Sequence[dict[str, Any]]) -> str:
 
 
 def _headline(ours: dict[str, Any] | None, rows: Sequence[dict[str, Any]]) -> list[str]:
-    """Against the fastest peer that reached its own tolerance."""
-    peers = [row for row in rows if row["method"] not in ("implicit", "constant") and row["status"] == "ok"]
-    converged = [row for row in peers if row["marginal_error"] < _ROUNDING_ALLOWANCE * SOLVERS[row["method"]].tolerance]
-    if not (ours and converged):
+    """Against the fastest peer that reached its own tolerance, and the fastest that reached ours."""
+    if not ours:
         return []
-    best = min(converged, key=lambda row: row["forward_backward"]["median_ms"])
-    ratio = best["forward_backward"]["median_ms"] / ours["forward_backward"]["median_ms"]
-    return [f"The fastest peer that converges is {best['title']}, which takes {ratio:.1f} times as long as ours."]
+    peers = [row for row in rows if row["method"] not in ("implicit", "constant") and row["status"] == "ok"]
+    lines = []
+    for goal, method in (("converges", None), ("is as accurate", "implicit")):
+        reached = [
+            row
+            for row in peers
+            if row["marginal_error"] < _ROUNDING_ALLOWANCE * SOLVERS[method or row["method"]].tolerance
+        ]
+        if reached:
+            best = min(reached, key=lambda row: row["forward_backward"]["median_ms"])
+            ratio = best["forward_backward"]["median_ms"] / ours["forward_backward"]["median_ms"]
+            lines.append(f"The fastest peer that {goal} is {best['title']}: {ratio:.1f} times as long as ours.")
+    return lines

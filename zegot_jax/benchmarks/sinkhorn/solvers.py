@@ -102,3 +102,10 @@ SOLVERS = {
     "torch": _torch_peer("PyTorch log domain", "log_domain"),
     "pot": _torch_peer("POT unrolled", "with_pot", "ot"),
 }
+# The fastest peer of each library again, run until it is as accurate as ours.
+SOLVERS |= {
+    f"{name}_equal": dataclasses.replace(
+        SOLVERS[name], title=f"{SOLVERS[name].title}, to 1e-5", tolerance=1e-5, max_iterations=2000
+    )
+    for name in ("ott_implicit", "torch_compiled")
+}

@@ -9,11 +9,19 @@ from typing import Any
 
 from zegot_jax.benchmarks import timing
 from zegot_jax.benchmarks.step import side
-from zegot_jax.benchmarks.step.workload import Workload
+from zegot_jax.benchmarks.step.workload import PHOTO_SHAPES, Workload
 
 __all__ = ["Workload", "run"]
 
-_ROWS = ("image tower", "text tower", "scores, MPOT and decoder", "loss", "training step", "batch inference")
+_ROWS = (
+    "image tower",
+    "text tower",
+    "scores, MPOT and decoder",
+    "loss",
+    "training step",
+    "batch inference",
+    "untrained path",
+)
 
 
 def _measure(libraries: Sequence[str], workload: Workload) -> dict[str, dict[str, Any]]:
@@ -56,7 +64,7 @@ def run(workloads: Sequence[Workload], with_torch: bool, show: Callable[[str], N
 
 def _format(workload: Workload, ours: Mapping[str, Any], peer: Mapping[str, Any]) -> str:
     rows = [["part", "ours ms", "× image tower", "of ceiling", "PyTorch ms", "PyTorch / ours"]]
-    for name in _ROWS:
+    for name in filter(ours.__contains__, _ROWS):
         time = ours[name]["median_ms"]
         rows.append(
             [
@@ -78,4 +86,6 @@ def _format(workload: Workload, ours: Mapping[str, Any], peer: Mapping[str, Any]
             lines.append(
                 f"{label}: peak memory {result['peak_megabytes']:.0f} MB, first loss {result['first_loss']:.4f}."
             )
+        if untrained := result.get("untrained path"):
+            lines[-1] += f" Untrained: {1000 * len(PHOTO_SHAPES) / untrained['median_ms']:.2f} photos a second."
     return "\n".join(lines)

@@ -34,6 +34,9 @@ def prepare(workload: Workload) -> Side:
     side = _CEILING_SIDE * (1 if jax.default_backend() == "cpu" else 4)
     matrix = jnp.ones((side, side), setup.trainer.model.clip.precision)
     others = {"batch inference": _inference(setup, workload), "matmul": lambda: jnp.matmul(matrix, matrix)}
+    if setup.photos:
+        untrained = Pipeline.of_clip(setup.trainer.model.clip, "scclip", templates=["{}"])
+        others["untrained path"] = lambda: list(untrained.stream(setup.photos, setup.trainer.classes))
 
     def report(times: Times) -> dict[str, Any]:
         return {

@@ -9,6 +9,7 @@ import torch
 from zegot_jax.benchmarks import timing
 from zegot_jax.benchmarks.sinkhorn.torch_solvers import finished, peer_device
 from zegot_jax.benchmarks.step.side import Side, Times
+from zegot_jax.benchmarks.step.torch_scclip import TorchScClip
 from zegot_jax.benchmarks.step.torch_zegot import TorchZegOT
 from zegot_jax.benchmarks.step.workload import Workload
 
@@ -18,6 +19,7 @@ def prepare(workload: Workload) -> Side:
     setup, device = workload.set_up(on_devices=False), peer_device()
     peer = TorchZegOT(setup.trainer.model, setup.state.params, setup.trainer.classes, device)
     pixels, labels = (torch.tensor(array, device=device) for array in setup.batch)
+    photos, texts = [torch.tensor(photo, device=device) for photo in setup.photos], setup.trainer.classes.texts
     del setup  # the JAX copy of CLIP is not the peer's memory
     gc.collect()
     optimizer = torch.optim.AdamW(peer.params.values(), 2e-4 / 1500, weight_decay=0.01)
@@ -37,6 +39,9 @@ def prepare(workload: Workload) -> Side:
         "text tower": lambda: finished(peer.encode_text().sum().backward()),
         "batch inference": lambda: finished(peer.predict(pixels, text)),
     }
+    if photos:
+        untrained = TorchScClip(peer, texts)
+        works["untrained path"] = lambda: finished([untrained.logits(photo).max(0).indices.cpu() for photo in photos])
 
     def report(times: Times) -> dict[str, Any]:
         peak = torch.cuda.max_memory_allocated() / 1e6 if device == "cuda" else timing.peak_host_megabytes()

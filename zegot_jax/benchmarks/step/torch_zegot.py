@@ -24,7 +24,7 @@ Maps = Float[Tensor, "B channels h w"]
 Logits = Float[Tensor, "B K H W"]
 
 
-def _resize(maps: Maps, size: Sequence[int]) -> Float[Tensor, "B channels H W"]:
+def resize(maps: Maps, size: Sequence[int]) -> Float[Tensor, "B channels H W"]:
     return functional.interpolate(maps, tuple(size), mode="bilinear", align_corners=False)
 
 
@@ -42,6 +42,7 @@ class TorchZegOT:
     ) -> None:
         clip, self.settings, self.budget = model.clip, model.settings, (tolerance, iterations)
         self.clip = to_torch(clip).to(device).requires_grad_(False)
+        self.tokenizer = clip.tokenizer
         self.half = clip.precision == "bfloat16"
         self.params = {
             name: torch.tensor(array, device=device, requires_grad=True) for name, array in to_arrays(params).items()
@@ -52,17 +53,17 @@ class TorchZegOT:
         self.token_ids = torch.tensor(tokens["input_ids"], device=device)
         self.ends = torch.tensor(tokens["attention_mask"], device=device).sum(1) - 1 + self.settings.context_length
 
-    def _autocast(self) -> torch.autocast:
+    def autocast(self) -> torch.autocast:
         return torch.autocast(self.mean.device.type, torch.bfloat16, enabled=self.half)
 
     @torch.no_grad()
     def encode_images(self, pixels: UInt8[Tensor, "B H W 3"]) -> tuple[Float[Tensor, "B L M D"], Float[Tensor, "B D"]]:
         tower = self.clip.vision_model
-        with self._autocast():
+        with self.autocast():
             patches = tower.embeddings.patch_embedding((pixels.permute(0, 3, 1, 2) / 255 - self.mean) / self.std)
             table = tower.embeddings.position_embedding.weight
             side = math.isqrt(len(table) - 1)
-            patches = patches + _resize(table[1:].T.reshape(1, -1, side, side), patches.shape[2:])
+            patches = patches + resize(table[1:].T.reshape(1, -1, side, side), patches.shape[2:])
             class_token = (tower.embeddings.class_embedding + table[0]).expand(len(pixels), 1, -1)
             tokens = tower.pre_layrnorm(torch.cat([class_token, patches.flatten(2).transpose(1, 2)], 1))
             layers = []
@@ -81,7 +82,7 @@ class TorchZegOT:
         length = tokens.shape[1]
         tokens = tokens + tower.embeddings.position_embedding.weight[:length]
         causal = torch.full((1, 1, length, length), -math.inf, device=tokens.device).triu(1)
-        with self._autocast():
+        with self.autocast():
             for layer in tower.encoder.layers:
                 tokens = layer(tokens, None, causal)[0]
             pooled = tokens[torch.arange(len(tokens)), self.ends.repeat_interleave(prompts)]
@@ -103,7 +104,7 @@ class TorchZegOT:
         aligned = scale * fused.sum(2).unflatten(-1, grid)
         if self.settings.centred:
             aligned = aligned - aligned.mean(1, keepdim=True) - math.log(aligned.shape[1] - 1)
-        return _resize(aligned, size), _resize(self._decode(scores.sum(3).unflatten(-1, grid)), size)
+        return resize(aligned, size), resize(self._decode(scores.sum(3).unflatten(-1, grid)), size)
 
     def _decode(self, scores: Float[Tensor, "B L K h w"]) -> Maps:
         def weight(name: str) -> Tensor:
@@ -121,14 +122,14 @@ class TorchZegOT:
         height, width = scores.shape[-2:]
         groups = enumerate(scores.tensor_split(3, dim=1))
         shallow, middle, deep = (unit(f"lateral_{level}", group.flatten(1, 2)) for level, group in groups)
-        deep = _resize(deep, (math.ceil(height / 2), math.ceil(width / 2)))
+        deep = resize(deep, (math.ceil(height / 2), math.ceil(width / 2)))
         branches = [
             unit("aspp_point", deep),
             dense("aspp_pool", deep.mean((2, 3), keepdim=True)).relu().expand_as(deep),
         ]
         deep = unit("aspp_merge", torch.cat(branches + [unit(f"aspp_{rate}", deep, rate) for rate in (3, 6, 9)], 1))
-        middle = unit("smooth_1", middle + _resize(deep, (height, width)))
-        return dense("classifier", unit("smooth_0", _resize(shallow + middle, (2 * height, 2 * width))))
+        middle = unit("smooth_1", middle + resize(deep, (height, width)))
+        return dense("classifier", unit("smooth_0", resize(shallow + middle, (2 * height, 2 * width))))
 
     def loss(self, pixels: UInt8[Tensor, "B H W 3"], labels: Int[Tensor, "B H W"]) -> Float[Tensor, ""]:
         aligned, decoded = self.forward(pixels, self.encode_text())

@@ -19,12 +19,15 @@ from zegot_jax.runs.config import load_config, overridden
 from zegot_jax.runs.settings import data_settings
 from zegot_jax.training.step import Trainer, TrainState
 
+PHOTO_SHAPES = ((375, 500, 3), (333, 500, 3))  # VOC's two commonest
+
 
 class Setup(NamedTuple):
     config: ConfigDict
     trainer: Trainer
     state: TrainState
     batch: Batch
+    photos: list[np.ndarray]  # for the untrained path; none if the CLIP's depth is not that of its peer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +51,8 @@ class Workload:
         choices = np.array([VOID, HIDDEN, *np.flatnonzero(~trainer.classes.is_unseen)[:6]], np.int16)
         labels = choices[np.indices(shape)[1:].sum(0) * len(choices) // (2 * self.crop_size)]
         batch = Batch(rng.integers(256, size=(*shape, 3), dtype=np.uint8), labels)
-        return Setup(config, trainer, trainer.initial(), batch)
+        photos = [rng.integers(256, size=shape, dtype=np.uint8) for shape in PHOTO_SHAPES]
+        return Setup(config, trainer, trainer.initial(), batch, photos if clip.num_layers == 12 else [])
 
     def _clip(self) -> Clip:
         if self.clip:
