@@ -13,7 +13,7 @@ from zegot_jax.runs.logs import read_metrics
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-@pytest.fixture(params=["v1", *(pytest.param(name, marks=pytest.mark.slow) for name in ("v2", "v2_otseg"))])
+@pytest.fixture(params=["v1", *(pytest.param(name, marks=pytest.mark.slow) for name in ("v2", "v2_otseg", "v3"))])
 def original(request):
     return FIXTURES / request.param
 

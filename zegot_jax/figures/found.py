@@ -11,7 +11,7 @@ from PIL import Image
 from zegot_jax.figures.canvas import drawing
 
 _SHOWN_SIDE = 256
-_TINT = (1.0, 0.0, 0.8, 0.45)
+_STROKES = (("black", 2.4), ("white", 1.0))  # so that it shows on any colour
 
 
 class Sighting(NamedTuple):
@@ -28,7 +28,7 @@ def sighting(photo: Image.Image, mask: Bool[np.ndarray, "H W"]) -> Sighting:
 
 
 def draw_found(sightings: Mapping[str, Sequence[Sighting]], path: Path) -> None:
-    """A row for each class, with its predicted pixels tinted."""
+    """A row for each class, with its predicted pixels outlined."""
     columns = max(4, *map(len, sightings.values()))
     with drawing(path, 1.5 * columns, 1.7 * len(sightings)) as figure:
         rows = figure.subplots(len(sightings), columns, squeeze=False)
@@ -40,5 +40,7 @@ def draw_found(sightings: Mapping[str, Sequence[Sighting]], path: Path) -> None:
                 axes[0].text(0.5, 0.5, "found nowhere", ha="center", va="center")
             for axis, (photo, mask, share) in zip(axes, seen, strict=False):
                 axis.imshow(photo, interpolation="nearest")
-                axis.imshow(mask[..., None] * np.array(_TINT), interpolation="nearest")
+                places = [np.arange(-1, side + 1) for side in mask.shape[::-1]]  # padded, to close it at the edges
+                for colour, width in _STROKES:
+                    axis.contour(*places, np.pad(mask, 1), [0.5], colors=colour, linewidths=width)
                 axis.set_title(f"{share:.0%}", fontsize="small")
