@@ -63,6 +63,11 @@ def test_mistakes_are_named(unseen, options, message):
         chosen(unseen, **options)
 
 
+def test_a_listed_class_with_nowhere_to_lie_is_only_warned_of(caplog):
+    assert chosen(("fox",), pixels=[0, 0, 10, 10, 0]).undrawn == ()
+    assert "nowhere to look for fox" in caplog.text
+
+
 def test_a_near_miss_is_taken_as_new_with_a_warning(caplog):
     assert chosen(("dogs",)).undrawn == ("dogs",)
     assert "Did you mean 'dog'?" in caplog.text

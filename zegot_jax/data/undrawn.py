@@ -21,25 +21,30 @@ def with_unseen(listed: ClassList, train_pixels: Sequence[int] | None, settings:
         if hint := listed.suggestion(name):
             _log.warning("%r is not in the class list, so it is taken for a new class.%s", name, hint)
     without_outlines = set(classes.unseen if settings.undrawn == "all" else added)
+    obstacle = _obstacle(classes, train_pixels, settings) if train_pixels else None
+    if obstacle and without_outlines:
+        raise ZegotError(f"There is nowhere to look for {', '.join(sorted(without_outlines))}. {obstacle}")
     if settings.undrawn == "auto" and is_own_data and train_pixels:
-        without_outlines |= {name for name, count in zip(listed.names, train_pixels[1:], strict=True) if not count}
-    classes = dataclasses.replace(classes, undrawn=tuple(name for name in classes.unseen if name in without_outlines))
-    if classes.undrawn and train_pixels:
-        _require_room(classes, train_pixels, settings)
-    return classes
+        pairs = zip(listed.names, train_pixels[1:], strict=True)
+        never_drawn = {name for name, count in pairs if not count and name in classes.unseen}
+        if never_drawn and obstacle:
+            _log.warning("There is nowhere to look for %s. %s", ", ".join(sorted(never_drawn)), obstacle)
+        else:
+            without_outlines |= never_drawn
+    return dataclasses.replace(classes, undrawn=tuple(name for name in classes.unseen if name in without_outlines))
 
 
-def _require_room(classes: ClassList, train_pixels: Sequence[int], settings: DataSettings) -> None:
+def _obstacle(classes: ClassList, train_pixels: Sequence[int], settings: DataSettings) -> str | None:
+    """Why no pixel can hold an undrawn class, with the fix."""
     background = classes.background
     if background is not None and classes.is_unseen[background]:
-        raise ZegotError(
-            f"{classes.names[background]!r} is where undrawn classes are looked for. Take it out of data.unseen."
-        )
+        return f"{classes.names[background]!r} holds the undrawn classes. Take it out of data.unseen."
     if settings.undrawn != "all" and not train_pixels[0] and (background is None or not train_pixels[1 + background]):
-        raise ZegotError(
-            f"Every training pixel has a drawn class, which leaves nowhere to look for {', '.join(classes.undrawn)}. "
-            'If one class stands for all that was not drawn, call it background: data.rename="ITS_NAME=background".'
+        return (
+            "Every training pixel has a drawn class. If one class stands for all that was not drawn, call it "
+            'background: data.rename="ITS_NAME=background".'
         )
+    return None
 
 
 def void_label(trained: ClassList, train_pixels: Sequence[int], undrawn: str) -> int:

@@ -25,6 +25,8 @@ from zegot_jax.runs.record import OPERATIONAL, PLACES, RunRecord
 from zegot_jax.threads import ordered_map
 
 FORMAT_VERSION = 1
+# Only training reads these, or the split's name and fingerprint already tell of them.
+_NOT_SCORED_BY = ("data.undrawn", "data.scale_range", "data.colour_jitter", "data.palette", "data.eval_split")
 
 
 def segment_examples(
@@ -95,7 +97,7 @@ def departures(data: PreparedData, record: RunRecord | None) -> dict[str, Any]:
     if record is None:
         return {}
     used, trained = flatten(record.config), flatten(record.trained_config)
-    neutral = {*OPERATIONAL, *PLACES, "data.palette", "data.eval_split"}
+    neutral = {*OPERATIONAL, *PLACES, *_NOT_SCORED_BY}
     if not is_transfer(data, record):  # other data has settings of its own, and the protocol says that it is other
         used |= flatten(dataclasses.asdict(data.settings), "data.")
         split = data.settings.eval_split

@@ -67,7 +67,9 @@ def grown(stored: RunRecord, new: RunRecord, step: int, folder: str) -> RunRecor
     for split, old in stored.data_fingerprints.items():
         if old != (now := new.data_fingerprints.get(split, "none")):
             changes[_PHOTOS + split] = [old, now]
-    weighty = {key: change for key, change in changes.items() if key not in (*OPERATIONAL, *PLACES, "data.unseen")}
+    # The class lists are compared below. Only "all" does more than choose their undrawn classes.
+    in_class_list = ["data.unseen", *["data.undrawn"] * ("all" not in changes.get("data.undrawn", ()))]
+    weighty = {key: change for key, change in changes.items() if key not in (*OPERATIONAL, *PLACES, *in_class_list)}
     _require_permitted(stored, new, weighty, step, folder)
     for key, change in weighty.items():
         _log.warning("Resuming with a change: %s.", _in_words(key, change))

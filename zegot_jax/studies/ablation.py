@@ -9,6 +9,8 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
+from zegot_jax.data.prepared import prepare
+from zegot_jax.data.unlabelled import UnlabelledPhotos
 from zegot_jax.files import read_json, replacing, write_json
 from zegot_jax.inference.metrics import HEADLINES
 from zegot_jax.jobs.evaluation import Evaluation, result_name
@@ -16,7 +18,7 @@ from zegot_jax.runs import hosts, resuming
 from zegot_jax.runs.config import differences, overridden, slug
 from zegot_jax.runs.logs import read_metrics
 from zegot_jax.runs.record import OPERATIONAL, RunRecord
-from zegot_jax.runs.settings import check_config
+from zegot_jax.runs.settings import check_config, data_settings
 from zegot_jax.studies.variants import Variants
 from zegot_jax.training.loop import train
 from zegot_jax.training.run_folder import begun_run
@@ -58,15 +60,18 @@ def _defaults_of_begun_runs(config: ConfigDict, given_keys: Collection[str], wor
     return kept
 
 
-def _prediction_only(config: ConfigDict) -> tuple[str, ...]:
-    """The keys that training does not read. It reads λ if any of its labels may come from the mixed prediction."""
-    own_data, data = config.data.name == "custom", config.data
-    mixed = config.training.pseudo_labels == "mixed" or own_data or data.undrawn == "all" or data.extra_photos
-    return ("training.seen_penalty",) if mixed else ("training.seen_penalty", "model.decoder_weight")
+def _prediction_only(config: ConfigDict, changed: Collection[str]) -> tuple[str, ...]:
+    """The keys that training does not read. It reads λ if any of its labels come from a mixed prediction."""
+    if "model.decoder_weight" in changed and config.training.pseudo_labels != "mixed":
+        data = hosts.on_every_host(lambda: prepare(data_settings(config)))
+        if not (data.classes.undrawn or len(UnlabelledPhotos.of(data))):
+            return ("training.seen_penalty", "model.decoder_weight")
+    return ("training.seen_penalty",)
 
 
 def _result(base: ConfigDict, changes: Mapping[str, Any], given_keys: Collection[str], workdir: Path) -> dict[str, Any]:
-    prediction_only, split = _prediction_only(overridden(base, changes)), overridden(base, changes).data.eval_split
+    variant = overridden(base, changes)
+    prediction_only, split = _prediction_only(variant, changes), variant.data.eval_split
     trained = {key: value for key, value in changes.items() if key not in prediction_only}
     afterwards = {key: value for key, value in changes.items() if key in prediction_only}
     config, folder = overridden(base, trained), workdir / slug(trained) / f"seed_{base.seed}"
