@@ -42,7 +42,8 @@ class Search:
     @property
     def _decodes(self) -> bool:
         """The paper's decoder has learnt nothing for an unseen class's channel by the time that it is frozen."""
-        return self.model.settings.decoder not in ("fpn", "none")
+        decoder = self.model.settings.decoder
+        return decoder != "none" and not (decoder == "fpn" and self.classes.unseen)
 
     def snapshot(self, params: Params, text: Float[Array, "K N D"]) -> Params:
         return freeze(params, text, self._decodes)
