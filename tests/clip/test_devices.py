@@ -140,3 +140,11 @@ def test_a_placed_clip_has_narrow_matrices_the_same_fingerprint_and_nearly_the_s
     assert narrow.fingerprint == clip.fingerprint
     patches = jax.jit(functools.partial(encode_images, narrow))(narrow.params, image[None]).patches[0]
     assert 0.999 < (patches * oracle.image_features(clip, image)[0]).sum(-1).min() < 0.999999
+
+
+def test_a_cpu_keeps_no_attention_weights_for_the_backward_pass():
+    heads, length = 16, 512
+    tokens = jax.ShapeDtypeStruct((1, length, 2 * heads), jnp.float32)
+    gradient = jax.jit(jax.grad(lambda x: (attention.attend(x, x, x, heads) ** 2).sum()))
+    all_weights = 4 * heads * length**2
+    assert gradient.lower(tokens).compile().memory_analysis().temp_size_in_bytes < all_weights / 2

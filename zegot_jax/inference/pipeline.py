@@ -41,7 +41,8 @@ _Outputs = tuple[Source | ZegotError, Branches, Iterable[Branches]]  # for its f
 
 
 def default_batch_size(clip: Clip, crop_size: int, platform: str) -> int:
-    patches = 1024 if platform == "cpu" else 8192  # a CPU gains nothing from a batch once its matrices are large
+    # A CPU gains little from larger matrices, and pays for each window that fills up the last batch.
+    patches = 512 if platform == "cpu" else 8192
     return min(32, max(1, patches // (crop_size // clip.patch_size) ** 2))
 
 

@@ -119,20 +119,5 @@ def balance_prompts(logits: Float[Array, "N M"], marginals: Marginals, tolerance
     # A last step that is this safe needs no trial.
     last = _error_after_proposal(search) <= jnp.minimum(jnp.abs(search.point.gradient).sum(), goal(search.point))
     move = search.point.potentials + jnp.where(last, search.proposal, 0)
-
-    def fresh_shares(move: Float[Array, " N"]) -> Float[Array, "N M"]:
-        weights, _ = stable_kernel(logits + (start + move)[:, None], marginals)
-        return weights / weights.sum(0)
-
-    def rescaled_shares(move: Float[Array, " N"]) -> Float[Array, "N M"]:
-        scaling = jnp.exp(move)
-        shares = kernel * scaling[:, None] * (1 / jnp.matmul(scaling, kernel, precision="highest"))
-        # Under `vmap`, a `cond` would always run both of its branches. A loop runs only if some problem needs it.
-        return jax.lax.while_loop(
-            lambda state: jnp.abs(state[0]).max() >= _KERNEL_REACH,
-            lambda state: (jnp.zeros_like(move), fresh_shares(state[0])),
-            (move, shares),
-        )[1]
-
-    shares = jax.lax.platform_dependent(move, cpu=rescaled_shares, default=fresh_shares)
-    return Balance(start + move, shares, search.steps + last)
+    weights, _ = stable_kernel(logits + (start + move)[:, None], marginals)
+    return Balance(start + move, weights / weights.sum(0), search.steps + last)
