@@ -127,7 +127,7 @@ def test_evaluate_takes_the_published_windows_unless_told_otherwise(zegot, clip_
 
 
 def published(pipeline, name="voc", classes=VOC, split="val", photos=1449, refine=False):
-    data = types.SimpleNamespace(name=name, classes=classes, official_counts={"val": 1449})
+    data = types.SimpleNamespace(name=name, settings=DataSettings(name), classes=classes, official_counts={"val": 1449})
     return published_score(pipeline, data, split, photos, refine)
 
 

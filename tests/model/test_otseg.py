@@ -29,6 +29,7 @@ from zegot_jax.studies.ablation import ablate
 from zegot_jax.studies.variants import load_variants
 
 SMALL = {"model.num_prompts": 3, "model.visual_prompts": 2, "training.teacher": "live", "mpot.layers": 1}
+SMALL["model.decoder"] = "attention"  # OTSeg's own, which the common settings replace
 NO_DROPOUT = {"model.dropout": 0.0, "model.stochastic_depth": 0.0}
 
 
@@ -266,7 +267,7 @@ def test_an_ablation_trains_otseg_with_the_weight_that_its_pseudo_labels_read(se
 @pytest.mark.parametrize(("name", "variant"), [("custom", ""), ("context", ""), ("voc", "literal")])
 @pytest.mark.parametrize(("title", "overlay"), [("OTSeg", "otseg"), ("OTSeg with the recipe", "otseg_recipe")])
 def test_the_list_of_variants_turns_a_config_into_otseg(name, variant, title, overlay):
-    changes = load_variants("otseg")[title] | {"name": f"{name}_{overlay}"}
+    changes = load_variants("otseg")[title] | {"name": f"{name}_{overlay}", "origin.bundled": f"{overlay}:{name}"}
     assert flatten(helpers.configured(f"{name}:{variant}", changes)) == flatten(
         zegot_jax.load_config(f"{overlay}:{name}")
     )

@@ -35,11 +35,9 @@ def _settings_of(overlay: str) -> dict[str, Any]:
     """What the overlay changes in a config, whether or not that has the recipe."""
     new = flatten(load_config(f"{overlay}:context"))
     olds = [flatten(load_config(name)) for name in ("context", "context:literal")]
-    return {
-        key: value
-        for key, value in new.items()
-        if key not in ("name", "origin.bundled") and any(old[key] != value for old in olds)
-    }
+    changed = {key for key, value in new.items() if any(old[key] != value for old in olds)}
+    keys = changed - {"name", "origin.bundled"} | {"model.readout"}  # `custom` has a read-out of its own
+    return {key: value for key, value in new.items() if key in keys}
 
 
 _FIXED: dict[str, Variants] = {

@@ -92,9 +92,10 @@ def _load_data(config: ConfigDict, check_files: bool) -> tuple[PreparedData, Unl
     if len(unlabelled) and not config.training.self_training:
         raise ZegotError("Photos with no labels are of use only in self-training. Set training.self_training=True.")
     if config.training.setting == "supervised" and data.classes.undrawn:
-        raise ZegotError(
-            f"Supervised training needs outlines, and gets none of {', '.join(data.classes.undrawn)}. Set "
-            "training.setting=transductive to have them found, or take them out of data.unseen."
+        _log.warning(
+            "Supervised training gets no outlines of %s, and only learns never to predict them. Set "
+            "training.setting=transductive to have them found.",
+            ", ".join(data.classes.undrawn),
         )
     if check_files:
         unlabelled.check(data)
