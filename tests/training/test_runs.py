@@ -132,7 +132,7 @@ def test_a_non_finite_step_stops_the_run_and_reaches_no_checkpoint(config, tmp_p
                 "model.readout": "maskclip",
                 "profile_steps": 1,
             },
-            "inductive training on custom; MPOT branch alone; 0.1 off",
+            "inductive training on custom; MPOT branch alone; 0.401 off the seen classes' logits",
         ),
         (
             {
@@ -174,7 +174,7 @@ def test_other_settings_train_and_load(config, tmp_path, changes, protocol):
 def test_each_paper_config_trains_and_evaluates_on_real_samples(samples, clip_folder, tmp_path, name, classes, photos):
     changes = {"clip.source": str(clip_folder), "data.root": str(samples / helpers.SAMPLE_ROOTS[name])}
     changes |= {"total_steps": 4, "batch_size": jax.device_count(), "data.crop_size": 32, "model.decoder_width": 8}
-    result, _, data = train(helpers.configured(name, changes), tmp_path)
+    result, _, data, _ = train(helpers.configured(name, changes), tmp_path)
     assert (len(result["per_class"]), result["images"]) == (classes, photos)
     assert result["pixels"] == sum(data.pixels["val"][1:])
     assert all(0 < loss < 100 for _, loss in losses_in(tmp_path))
