@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import http.client
+import math
 import re
 import time
 import urllib.parse
@@ -92,13 +93,14 @@ class Objects:
             self._bucket.delete_blob(self._prefix + name, if_generation_match=generation, **_ONCE)
 
     def patiently(self, work: Callable[[], Result], seconds: float | None = None) -> Result:
-        """Repeats `work` for as long as its failure may pass, up to `seconds`."""
+        """Repeats `work` for as long as its failure may pass, up to `seconds` after the first failure."""
         seconds = PATIENCE_SECONDS if seconds is None else seconds
-        deadline, pause = time.monotonic() + seconds, 0.25
+        deadline, pause = math.inf, 0.25
         while True:
             try:
                 return work()
             except _FAILURES as error:
+                deadline = min(deadline, time.monotonic() + seconds)  # a slow first try must not use it all up
                 lasting = _lasting_cause(error)
                 if lasting or time.monotonic() + pause > deadline:
                     cause = lasting or f"it does not answer ({_brief(error)}). Check the connection"
