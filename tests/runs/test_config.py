@@ -61,6 +61,7 @@ def test_text_is_parsed_as_the_keys_type(key, text, value):
         ({"mpot.epsilon": "0"}, "positive"),
         ({"optimizer.learning_rate": "nan"}, "finite"),
         ({"model.decoder_weight": "2"}, "between 0 and 1"),
+        ({"training.setting": "supervised", "data.undrawn": "all"}, "uses every outline"),
         ({"data.scale_range": "2, 1"}, "least and the greatest"),
     ],
 )

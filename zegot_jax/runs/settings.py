@@ -62,6 +62,8 @@ def check_config(config: ConfigDict) -> None:
         raise ZegotError(
             "A frozen teacher has no decoder, so training.pseudo_labels=mixed needs training.teacher=live."
         )
+    if config.training.setting == "supervised" and config.data.undrawn == "all":
+        raise ZegotError("Supervised training uses every outline, and data.undrawn=all takes some away. Remove one.")
     if config.data.workers < -1:
         raise ZegotError(f"data.workers is {config.data.workers}. Give a count, or -1 to have it chosen.")
     if config.seed >= 2**32:
