@@ -98,10 +98,11 @@ class RunRecord:
             stored = record_of_format_3(stored)
             del stored["format_version"]
             classes = ClassList.from_json(stored.pop("classes"))
-            inputs = [stored.pop(key) for key in ("clip_fingerprint", "clip_conventions", "data_fingerprints")]
+            clip_fingerprint, conventions = stored.pop("clip_fingerprint"), stored.pop("clip_conventions")
+            data_fingerprints = stored.pop("data_fingerprints")
             history = tuple(Launch(**launch) for launch in stored.pop("history"))
             config = from_dict(stored)
-            return cls(config, classes, inputs[0], inputs[1], inputs[2], history, config)
+            return cls(config, classes, clip_fingerprint, conventions, data_fingerprints, history, as_stored=config)
         except (AttributeError, KeyError, TypeError, ZegotError) as error:
             raise ZegotError(f"{path} is damaged, or comes from a later release: {error}") from error
 

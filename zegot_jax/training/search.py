@@ -19,7 +19,7 @@ from zegot_jax.model import prompts
 from zegot_jax.model.settings import ModelSettings
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.training.guessing import guess_labels
-from zegot_jax.training.view import View, freeze
+from zegot_jax.training.view import View, freeze, resized
 
 Moments = dict[str, Float[Array, ""]]
 Labels = Int[Array, "B S S"]
@@ -110,8 +110,8 @@ class Search:
 
     def _finders_logits(self, finder: Params, view: View) -> Float[Array, "B K h w"]:
         branches = self.model.weighted_branches(view.segmented_by(self.model, finder, self._decodes))
-        finest = branches[-1].shape
-        return jnp.asarray(sum(jax.image.resize(part, finest, "bilinear", antialias=False) for part in branches))
+        finest = branches[-1].shape[-2:]
+        return jnp.asarray(sum(resized(branch, finest) for branch in branches))
 
     def _guesses(
         self,
@@ -121,7 +121,7 @@ class Search:
         view: View,
         labels: Labels,
     ) -> Labels:
-        suspect = jax.image.resize(suspicion, logits[:, 0].shape, "bilinear", antialias=False)[:, None] > 0
+        suspect = resized(suspicion, logits.shape[-2:])[:, None] > 0
         logits += jnp.where(suspect & self.classes.is_undrawn[:, None, None], _SUSPECTS_BONUS, 0)
         clip_logits = jnp.exp(view.clip["logit_scale"]) * cosines
 

@@ -22,7 +22,11 @@ class View(NamedTuple):
         return model.segment(kept["head"], own, kept["text"], decode)
 
     def upsampled(self, maps: Float[Array, "B *K h w"]) -> Float[Array, "B *K S S"]:
-        return jax.image.resize(maps, (*maps.shape[:-2], *self.pixels.shape[1:3]), "bilinear", antialias=False)
+        return resized(maps, self.pixels.shape[1:3])
+
+
+def resized(maps: Float[Array, "*batch h w"], size: tuple[int, ...]) -> Float[Array, "*batch H W"]:
+    return jax.image.resize(maps, (*maps.shape[:-2], *size), "bilinear", antialias=False)
 
 
 def freeze(params: Params, text: Float[Array, "K N D"], decode: bool) -> Params:
