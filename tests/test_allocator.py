@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import subprocess
 import sys
 
@@ -10,18 +11,16 @@ import pytest
 from tests.helpers import ROOT
 from zegot_jax import allocator
 
-# On a thread, as XLA's buffers are. It prints the page faults of a third block of 100 MB, which has 24,414 pages.
+# It prints the page faults of the last of several calls, each of which takes 100 MB, or 24,414 pages.
 _COUNT_FAULTS = """
-import resource, threading
-def count():
-    for _ in range(3):
-        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-        b"x" * size
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
-size = 10**8
-threading.Thread(target=count).start()
+import resource, jax
+smooth = jax.jit(lambda x: jax.lax.fori_loop(0, 2, lambda _, x: x + x[::-1], x * jax.numpy.arange(12_500_000.0))[0])
+for _ in range(6):
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    smooth(1.0).block_until_ready()
+print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
 """
-_COMMAND = "from zegot_jax.cli.main import main; main(['benchmark-sinkhorn', '--config.unknown=1'])"
+_COMMAND = "from zegot_jax.cli.main import main; main(['prepare-data', '--config', 'unknown'])"
 _LIBRARY = "import zegot_jax; zegot_jax.load_config('demo')"
 
 
@@ -41,9 +40,10 @@ def test_freed_memory_is_reused_by_commands_and_on_request(before, variables, re
     if "as documented" in variables.values():
         documented = (ROOT / "docs" / "inference.md").read_text().partition("export GLIBC_TUNABLES=")[2]
         variables = {"GLIBC_TUNABLES": documented.split()[0]}
+        before += "; import jax; " + re.search(r"jax.config.update\(.*?\)", documented)[0]
     plain = {name: value for name, value in os.environ.items() if not name.startswith(("GLIBC_TUNABLES", "MALLOC_"))}
     faults = subprocess.check_output([sys.executable, "-c", before + _COUNT_FAULTS], env=plain | variables, cwd=ROOT)
-    assert (int(faults) < 20) == reused
+    assert (int(faults) < 40) == reused
 
 
 def test_another_c_library_is_not_called(monkeypatch):

@@ -51,14 +51,14 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _tune_process() -> None:
-    allocator.reuse_memory()
+def _scan_for_garbage_rarely() -> None:
     # The libraries' objects are many and never garbage. Scanning them takes a second at the start, and one at the end.
     gc.set_threshold(*gc.get_threshold()[:2], _RARELY)
     atexit.register(gc.freeze)
 
 
 def _set_up(args: argparse.Namespace) -> None:
+    allocator.reuse_memory()
     # transformers would otherwise import each framework that is installed.
     for variable, value in {
         "USE_TF": "0",
@@ -90,7 +90,7 @@ def _compile_cache(args: argparse.Namespace) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    _tune_process()
+    _scan_for_garbage_rarely()
     arguments, overrides = options.split_overrides(sys.argv[1:] if argv is None else argv)
     args = _parser().parse_args(arguments)
     try:

@@ -15,6 +15,7 @@ from ott.solvers.linear.implicit_differentiation import ImplicitDiff
 from ott.solvers.linear.sinkhorn import Sinkhorn
 
 from zegot_jax.mpot import newton, schur
+from zegot_jax.mpot.chunks import for_each_problem
 from zegot_jax.mpot.marginals import Marginals
 
 _product = functools.partial(jnp.matmul, precision="highest")
@@ -89,7 +90,7 @@ def solve(
     scores: Problems, marginals: Marginals, epsilon: Float[Array, ""], tolerance: float, max_iterations: int
 ) -> tuple[Problems, Int[Array, " count"]]:
     """The plans, and the iterations that each took."""
-    return jax.vmap(functools.partial(_solve_one, epsilon, tolerance, max_iterations))(scores, marginals)
+    return for_each_problem(functools.partial(_solve_one, epsilon, tolerance, max_iterations), scores, marginals)
 
 
 @functools.partial(solve.defjvp, symbolic_zeros=True)
