@@ -16,7 +16,8 @@ from tests.training.stepping import CLASSES, LABELS, PIXELS, SEEN, UNSEEN, Stepp
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.placement import placed
 from zegot_jax.data.classes import HIDDEN
-from zegot_jax.model import attention_decoder
+from zegot_jax.model.decoders import attention
+from zegot_jax.model.decoders.base import Encoded
 from zegot_jax.model.dropout import dropout
 from zegot_jax.model.prompts import TEMPLATES
 from zegot_jax.model.zegot import ZegOT, initial_key
@@ -186,19 +187,19 @@ def test_the_decoder_drops_from_the_plan_and_from_each_branch_with_keys_of_their
         return values * 2 * (np.arange(values.shape[-1]) % 2)
 
     def stand_in(values, rate, keys):
-        drawn.append(tuple(jax.random.key_data(keys)[0].tolist()))
+        jax.debug.callback(lambda key: drawn.append(tuple(key.tolist())), jax.random.key_data(keys)[0])
         return every_other(values)
 
     drawn, weights, rng = [], stepper.start.params["head"]["decoder"], np.random.default_rng(0)
     size = len(weights["query_0"]["bias"])
     queries, patches = (np.float32(rng.normal(size=shape)) for shape in ((1, 1, 3, size), (1, 1, 4, 4, size)))
-    monkeypatch.setattr(attention_decoder, "dropout", stand_in)
-    decoder = attention_decoder.AttentionDecoder(stepper.trainer.model.settings.mpot, 0.5)
-    found = decoder.apply(
-        {"params": weights}, *jax.device_put((queries, patches)), jax.random.split(jax.random.key(0), 1)
-    )
+    monkeypatch.setattr(attention, "dropout", stand_in)
+    decoder = attention.AttentionDecoder(stepper.trainer.model.settings)
+    encoded = Encoded(patches, oracle.unit(queries), queries, jax.random.split(jax.random.key(0), 1))
+    found = jax.jit(decoder.apply)({"params": weights}, encoded)
     expected = class_maps(weights, queries[0, 0], patches.reshape(16, size), every_other)[1]
     np.testing.assert_allclose(found.logits.ravel(), expected, atol=1e-4)
+    jax.effects_barrier()
     assert len(set(drawn)) == 8
 
 

@@ -148,7 +148,7 @@ def test_both_forms_of_the_loss_and_its_gradient_equal_the_plain_ones_at_any_siz
     @jax.value_and_grad
     def banded(z):
         truth = jnp.asarray(labels)
-        terms = losses.segmentation_losses(z, truth, jnp.asarray(~CLASSES.is_unseen), losses.count_labelled(truth >= 0))
+        terms, _ = losses.zegot_loss(z, truth, jnp.asarray(~CLASSES.is_unseen), losses.count_labelled(truth >= 0))
         return terms["cross_entropy"] + 20 * terms["focal"] + terms["dice"]
 
     value, gradient = banded(logits)

@@ -64,7 +64,7 @@ def branch_logits(model: ZegOT, decode: bool, weights: Weights, pixels: Shaped[A
         # Further wordings stay out of the centring, so that they leave the other channels' logits as they are.
         leads = jnp.zeros(0, int) if weights.leads is None else weights.leads
         leading = len(weights.text) - len(leads)
-        tied = decode and model.settings.decoder == "fpn"
+        tied = decode and model.tied_to_classes
         outputs = segment(weights.text, decode and not tied, jnp.arange(len(weights.text)) < leading)
         if tied:  # this decoder needs exactly the trained wordings, so a further one takes its class's logits
             trained = jnp.concatenate([weights.text[:leading], *([] if weights.spare is None else [weights.spare])])
@@ -93,23 +93,23 @@ class Predictor:
         return jax.device_put(image_tower_of(self.model.clip), self._everywhere)
 
     def _vocabulary(self, classes: ClassList) -> Vocabulary:
-        trained, settings = self._trained, self.model.settings
+        trained, tied = self._trained, self.model.tied_to_classes
         leading, further = _channels(classes, trained)
         trained_places = sorted(channel.trained_place for channel in leading)
         spare = []
-        if trained and trained.undrawn and trained.background == len(leading) and settings.decoder == "fpn":
+        if trained and trained.undrawn and trained.background == len(leading) and tied:
             spare = [trained.texts[len(leading)]]
         same_classes = trained is not None and trained_places == list(range(len(trained) - len(spare)))
         leading.sort(key=lambda channel: channel.trained_place if same_classes else channel.text)
         lead_of = {channel.place: index for index, channel in enumerate(leading)}
         channels = leading + sorted(further, key=lambda channel: channel.text)
-        if settings.decoder == "fpn" and not same_classes:
+        if tied and not same_classes:
             _log.warning(
                 "The decoder is tied to the classes it was trained on, so for this class list the prediction is the "
                 'MPOT branch alone. Training with model.decoder="shared" gives a decoder for any list.'
             )
         text = self._embedded([channel.text for channel in channels] + spare)
-        decode = same_classes if settings.decoder == "fpn" else settings.decoder != "none"
+        decode = same_classes if tied else self.model.decoder is not None
         order = np.array([channel.place for channel in channels])
         leads = np.array([lead_of[channel.place] for channel in channels])
         trained_on = np.array([leading[lead].trained_place >= 0 for lead in leads])

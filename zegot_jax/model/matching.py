@@ -1,4 +1,4 @@
-"""Matching prompts to pixels, and fusing the matched scores of several layers."""
+"""Scoring prompts on pixels, matching them, and fusing the matched scores of several layers."""
 
 from typing import NamedTuple
 
@@ -19,6 +19,13 @@ Scores = Float[Array, "B L K N M"]
 class Matched(NamedTuple):
     scores: Scores
     transport: Transport | None = None
+
+
+def cosines(patches: Float[Array, "B L M D"], text: Float[Array, "B K N D"]) -> Float[Array, "B L K N M"]:
+    """Patches are the left operand, so that what gets transposed is the scores, which are far smaller."""
+    batch, size = len(text), text.shape[-1]
+    flat = jnp.matmul(patches.reshape(batch, -1, size), text.reshape(batch, -1, size).mT, precision="highest")
+    return jnp.moveaxis(flat.reshape(*patches.shape[:3], *text.shape[1:3]), 2, -1)
 
 
 def solve_plans(scores: Float[Array, "*batch N M"], mpot: MpotSettings) -> Transport:

@@ -16,10 +16,10 @@ from zegot_jax.clip.image import ImageFeatures, encode_images
 from zegot_jax.clip.layers import l2_normalize
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.model import prompts
-from zegot_jax.model.attention_decoder import AttentionDecoder
-from zegot_jax.model.decoders import FpnDecoder, SharedDecoder
+from zegot_jax.model.decoders import DECODERS
+from zegot_jax.model.decoders.base import Decoder, Encoded
 from zegot_jax.model.dropout import Keys, for_use
-from zegot_jax.model.matching import Matching, fuse_layers
+from zegot_jax.model.matching import Matching, cosines, fuse_layers
 from zegot_jax.model.settings import ModelSettings
 from zegot_jax.model.visual_prompts import VisualPrompts
 from zegot_jax.mpot import Transport
@@ -41,7 +41,7 @@ class Outputs(NamedTuple):
     text: Float[Array, "B K N D"]  # after global text alignment
     scores: Float[Array, "B L K N M"]  # of the MPOT layers, before matching
     transport: Transport | None
-    unconverged_in_decoder: Int[Array, ""] | None = None
+    unconverged_plans: Int[Array, " B"]  # those of the decoder too
 
 
 def keeping_text(size: int) -> Float[Array, "twice_D D"]:
@@ -67,13 +67,6 @@ class GlobalAlignment(nn.Module):
         bias = self.param("bias", nn.initializers.zeros, (size,))
         relation = jnp.matmul(pooled[:, None, None] * text, kernel[:size], precision="highest")
         return relation + jnp.matmul(text, kernel[size:], precision="highest") + bias
-
-
-def _cosines(patches: Float[Array, "B L M D"], text: Float[Array, "B K N D"]) -> Float[Array, "B L K N M"]:
-    """Patches are the left operand, so that what gets transposed is the scores, which are far smaller."""
-    batch, size = len(text), text.shape[-1]
-    flat = jnp.matmul(patches.reshape(batch, -1, size), text.reshape(batch, -1, size).mT, precision="highest")
-    return jnp.moveaxis(flat.reshape(*patches.shape[:3], *text.shape[1:3]), 2, -1)
 
 
 def _centred(logits: Float[Array, "B K h w"], active: Bool[Array, " K"]) -> Float[Array, "B K h w"]:
@@ -104,24 +97,20 @@ class Head(nn.Module):
             aligned_text = l2_normalize(queries)
 
         deep = patches[:, -settings.mpot.layers :]
-        scores = _cosines(deep, aligned_text)
+        scores = cosines(deep, aligned_text)
         matched = Matching(settings.matching, settings.mpot, name="matching")(scores, deep)
         aligned = self.logit_scale * fuse_layers(matched.scores).sum(2).reshape(batch, -1, height, width)
         if settings.centred:
             aligned = _centred(aligned, active)
-        outputs = Outputs(aligned, None, aligned_text, scores, matched.transport)
+        transport = matched.transport
+        unconverged = jnp.zeros(batch, jnp.int32) if transport is None else (~transport.converged).sum((1, 2))
+        outputs = Outputs(aligned, None, aligned_text, scores, transport, unconverged)
 
-        if not decode or settings.decoder == "none":
+        if not decode or (decoder := DECODERS[settings.decoder]) is None:
             return outputs
-        if settings.decoder in ("attention", "fine_attention"):
-            fine = settings.decoder == "fine_attention"
-            attention = AttentionDecoder(settings.mpot, settings.dropout, fine, name="decoder")
-            logits, unconverged = attention(queries, features.patches, for_use(keys, _DECODER_DROPOUT))
-            return outputs._replace(decoded=logits, unconverged_in_decoder=unconverged)
-        # Summing the prompts first gives the same maps for 1/N of the work.
-        summed = _cosines(patches, aligned_text.sum(2, keepdims=True))
-        pyramid = (FpnDecoder if settings.decoder == "fpn" else SharedDecoder)(settings.decoder_width, name="decoder")
-        return outputs._replace(decoded=pyramid(summed.reshape(batch, layers, -1, height, width)))
+        encoded = Encoded(features.patches, aligned_text, queries, for_use(keys, _DECODER_DROPOUT))
+        decoded = decoder(settings, name="decoder")(encoded)
+        return outputs._replace(decoded=decoded.logits, unconverged_plans=unconverged + decoded.unconverged_plans)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,6 +127,23 @@ class ZegOT:
     def prompt_count(self) -> int:
         return 1 if self.settings.prompts == "ensemble" else self.settings.num_prompts
 
+    @property
+    def decoder(self) -> type[Decoder] | None:
+        return DECODERS[self.settings.decoder]
+
+    @property
+    def tied_to_classes(self) -> bool:
+        """Whether the decoder serves only the class list that it was trained on."""
+        return self.decoder is not None and self.decoder.tied_to_classes
+
+    def _layers_read(self, decode: bool) -> int:
+        """Of the image tower, counted from its last."""
+        if not self.settings.all_layer_scores:
+            return 1
+        if decode and self.decoder is not None and self.decoder.reads_all_layers:
+            return self.clip.num_layers
+        return min(self.settings.mpot.layers, self.clip.num_layers)
+
     @functools.cached_property
     def _head(self) -> Head:
         # The branch sums over the prompts, so with this scale their mean has the temperature that CLIP was trained at.
@@ -150,8 +156,7 @@ class ZegOT:
 
     def init(self, key: PRNGKeyArray, class_count: int) -> Params:
         context_key, head_key = jax.random.split(key)
-        size = self.clip.embedding_size
-        layers = self.clip.num_layers if self.settings.all_layer_scores else 1
+        size, layers = self.clip.embedding_size, self._layers_read(decode=True)
         features = ImageFeatures(jnp.ones((1, layers, 2, 2, size), jnp.float32), jnp.ones((1, size), jnp.float32))
         text = jnp.ones((class_count, self.prompt_count, size), jnp.float32)
         variables = self._head.init(head_key, features, text, True, jnp.ones(class_count, bool), None)
@@ -177,11 +182,9 @@ class ZegOT:
         keys: Keys = None,
     ) -> ImageFeatures:
         """Without visual prompts it reads no trained weight, so no gradient enters the tower."""
-        settings = self.settings
-        layers = None if decode and settings.decoder in ("fpn", "shared", "fine_attention") else settings.mpot.layers
-        layers = layers if settings.all_layer_scores else 1
         adaptation = self.adaptation(params, len(pixels), keys)
-        return encode_images(self.clip, clip_params, pixels, settings.readout, layers, adaptation)
+        layers = self._layers_read(decode)
+        return encode_images(self.clip, clip_params, pixels, self.settings.readout, layers, adaptation)
 
     def segment(
         self,

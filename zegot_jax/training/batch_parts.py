@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
+from zegot_jax.errors import ZegotError
 from zegot_jax.training.devices import AXIS
+from zegot_jax.training.measures import Measure, Measures
 
 Gradients = TypeVar("Gradients")
 Part = TypeVar("Part")
-Metrics = dict[str, Array]
-_NOT_SUMMED: dict[str, Any] = {"marginal_error": jnp.max, "plan_entropy": jnp.mean, "prompt_similarity": jnp.mean}
 
 
 def places_in_batch(count: int) -> Int[Array, " count"]:
@@ -22,25 +22,30 @@ def places_in_batch(count: int) -> Int[Array, " count"]:
 
 
 def accumulate(
-    gradients_of: Callable[[Part], tuple[Gradients, Metrics]], batch: Part, parts: int, like: Gradients
-) -> tuple[Gradients, Metrics]:
-    """The sum of the parts' gradients, which have the shapes of `like`, and each part's metrics."""
+    gradients_of: Callable[[Part], tuple[Gradients, Measures]], batch: Part, parts: int, like: Gradients
+) -> tuple[Gradients, Measures]:
+    """The sum of the parts' gradients, which have the shapes of `like`, and each part's measures."""
 
-    def add_part(sums: Gradients, part: Part) -> tuple[Gradients, Metrics]:
-        gradients, metrics = gradients_of(part)
-        return jax.tree.map(jnp.add, sums, gradients), metrics
+    def add_part(sums: Gradients, part: Part) -> tuple[Gradients, Measures]:
+        gradients, measures = gradients_of(part)
+        return jax.tree.map(jnp.add, sums, gradients), measures
 
     divided = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[1:]), batch)
     return jax.lax.scan(add_part, jax.tree.map(jnp.zeros_like, like), divided)
 
 
-def exchange(gradients: Gradients, metrics: Metrics) -> tuple[Gradients, Metrics]:
-    """Sums the gradients over the devices, and combines the metrics of all parts, in one message."""
+def exchange(gradients: Gradients, measures: Measures) -> tuple[Gradients, Measures]:
+    """Sums the gradients over the devices, and gives each the measures of all, in one message."""
+    for name, measure in measures.items():
+        if not isinstance(measure, Measure):
+            raise ZegotError(
+                f"The metric {name!r} does not say how it is combined over devices. Give it as Mean.of(values), "
+                "Mean(total, count), Sum(values) or Max(values)."
+            )
     own_row = jnp.arange(jax.lax.axis_size(AXIS))[:, None] == jax.lax.axis_index(AXIS)
-    rows = {name: jnp.where(own_row, values.astype(jnp.float32), 0) for name, values in metrics.items()}
+    rows = jax.tree.map(lambda values: jnp.where(own_row, values.ravel().astype(jnp.float32), 0), measures)
     message, unravel = ravel_pytree((gradients, rows))
-    gradients, everywhere = unravel(jax.lax.psum(message, AXIS))
-    return gradients, {name: _NOT_SUMMED.get(name, jnp.sum)(values) for name, values in everywhere.items()}
+    return unravel(jax.lax.psum(message, AXIS))
 
 
 def shared_out(function: Callable[[Any], Array], rows: Any) -> Array:

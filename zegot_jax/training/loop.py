@@ -3,12 +3,11 @@
 import contextlib
 import logging
 import signal
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from ml_collections import ConfigDict
 
 from zegot_jax.data.prepared import PreparedData
@@ -19,15 +18,13 @@ from zegot_jax.runs.arrays import from_arrays, to_arrays
 from zegot_jax.runs.checkpoints import Checkpoint
 from zegot_jax.runs.locations import Destination
 from zegot_jax.runs.migrations import checkpoint_of_format_2
-from zegot_jax.training import devices
 from zegot_jax.training.assessment import Assessor
 from zegot_jax.training.findings import Findings
 from zegot_jax.training.launch import Inputs, load_inputs
-from zegot_jax.training.monitor import Monitor
-from zegot_jax.training.profile import Profile
 from zegot_jax.training.run_folder import RunFolder
 from zegot_jax.training.signals import StopSignals
 from zegot_jax.training.step import Trainer, TrainState
+from zegot_jax.training.stepper import Stepper, stepping
 from zegot_jax.training.warm_start import borrowed_params
 
 _log = logging.getLogger(__name__)
@@ -81,56 +78,42 @@ def _starting_state(
 def _optimise(
     inputs: Inputs, start: TrainState, folder: RunFolder, assessor: Assessor, signals: StopSignals
 ) -> TrainState:
-    config, trainer, step = inputs.record.config, inputs.trainer, int(start.step)
+    config, state = inputs.record.config, start
     _announce(inputs, start, folder.name)
-    saved, state = start, devices.replicate(start)
-    frozen = devices.share(trainer.frozen(jax.device_count()))
-    parallel_step = devices.parallel(trainer.step)
-    monitor = Monitor(config, trainer.phases, step, folder.log)
-
-    def evaluation_due() -> bool:
-        return bool(config.eval_every) and step > 0 and step % config.eval_every == 0
-
-    def save() -> TrainState:
-        monitor.catch_up()
-        on_host = devices.unreplicate(state)
-        folder.save(on_host)
-        return on_host
-
-    with (
-        contextlib.closing(inputs.batches(step)) as batches,
-        monitor.bar,
-        Profile(folder.path, step, config) as profile,
-    ):
-        while step < config.total_steps:
-            if evaluation_due() and step not in folder.evaluated_steps:
-                folder.store_evaluation(assessor.score(saved))  # all has been saved, so a signal may end this at once
-            with signals.catching():
-                try:
-                    while step < config.total_steps:
-                        with monitor.waiting_for_data():
-                            batch = next(batches)
-                        step += 1
-                        profile.before(step)
-                        stop = np.full(jax.local_device_count(), bool(signals.received))
-                        state, metrics = parallel_step(state, frozen, *devices.split(batch), stop)
-                        monitor.submit(step, metrics)
-                        profile.after(step, metrics)
-                        # Several hosts must stop at the same step, so they go by what the step itself reports.
-                        stopping = monitor.stop_requested or (signals.received and jax.process_count() == 1)
-                        if stopping or evaluation_due() or step % config.checkpoint_every == 0:
-                            break
-                    saved = save()
-                except KeyboardInterrupt:  # a notebook's stop button; within the step's own call it leaves no state
-                    whole = not any(leaf.is_deleted() for leaf in jax.tree.leaves(state))
-                    if whole and jax.process_count() == 1 and not signals.received:
-                        save()
-                    raise
-                stopping = monitor.stop_requested or any(hosts.gather(bool(signals.received)))
-            if stopping or signals.received:
-                message = f"Stopped, and saved step {step}. Run the same command to resume."
+    with stepping(inputs, start, folder, signals) as stepper:
+        while stepper.step < config.total_steps:
+            if _is_multiple(stepper.step, config.eval_every) and stepper.step not in folder.evaluated_steps:
+                folder.store_evaluation(assessor.score(state))  # all has been saved, so a signal may end this at once
+            with signals.catching(), _saving_if_interrupted(stepper, folder, signals):
+                stepper.run_until(_next_save(config, stepper.step))
+                state = stepper.state()
+                folder.save(state)
+                must_stop = stepper.any_host_must_stop()
+            if must_stop or signals.received:
+                message = f"Stopped, and saved step {stepper.step}. Run the same command to resume."
                 raise TrainingStoppedError(message, (*signals.received, signal.SIGTERM)[0])
-    return saved
+    return state
+
+
+def _is_multiple(step: int, interval: int) -> bool:
+    return step > 0 and interval > 0 and step % interval == 0
+
+
+def _next_save(config: ConfigDict, step: int) -> int:
+    """An evaluation is of saved weights, so it gets a checkpoint too."""
+    intervals = filter(None, (config.checkpoint_every, config.eval_every))
+    return min(config.total_steps, *((step // interval + 1) * interval for interval in intervals))
+
+
+@contextlib.contextmanager
+def _saving_if_interrupted(stepper: Stepper, folder: RunFolder, signals: StopSignals) -> Iterator[None]:
+    """For a notebook's stop button. A command's second Ctrl-C must not wait, and one host of several cannot save."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if stepper.has_state and jax.process_count() == 1 and not signals.received:
+            folder.save(stepper.state())
+        raise
 
 
 def _announce(inputs: Inputs, state: TrainState, workdir: str) -> None:

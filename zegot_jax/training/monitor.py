@@ -53,10 +53,14 @@ class Monitor:
         metrics = {name: float(value) for name, value in devices.unreplicate(on_devices).items()}
         self.stop_requested |= bool(metrics.pop("stop"))
         broken_features = metrics.pop("broken_features")
-        if not all(map(math.isfinite, metrics.values())):
+        if broken := [name for name, value in metrics.items() if not math.isfinite(value)]:
+            if {"loss", "gradient_norm"}.isdisjoint(broken):
+                problem = f"The metric {broken[0]} is not finite at step {step}, though the loss and gradient are."
+            else:
+                cause = self._likely_cause(metrics, broken_features)
+                problem = f"The loss or gradient is not finite at step {step}. {cause}"
             raise TrainingDivergedError(
-                f"The loss or gradient is not finite at step {step}. {self._likely_cause(metrics, broken_features)} "
-                "No checkpoint holds this step; running again resumes from the last one."
+                f"{problem} No checkpoint holds this step; running again resumes from the last one."
             )
         unconverged = int(metrics["unconverged_plans"])
         if unconverged and not self.unconverged_plans:

@@ -1,4 +1,4 @@
-"""The sums over pixels that the losses are made of, on upsampled logits, with their gradient.
+"""Sums a loss's terms over the pixels of upsampled logits, in little memory. `losses.py` says what the terms are.
 
 At 512 px and 171 classes one image's logits take 179 MB, so the backward pass computes them again instead of keeping
 them. A CPU takes them a band of rows at a time, which stays in its cache. An accelerator takes them whole, since
@@ -6,7 +6,8 @@ each band would cost it dozens of kernel launches.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,138 +17,139 @@ from jaxtyping import Array, Bool, Float, Int
 from zegot_jax.model.resampling import bilinear_matrix
 
 _BAND_ROWS = 16
+Terms = dict[str, Float[Array, ""]]
+Sums = dict[str, Float[Array, "B K"]]
 # Rows lead, so that upsampling them is one plain matrix product and needs no transpose.
 Wide = Float[Array, "h B K W"]
 Labels = Int[Array, "H B 1 W"]
-Normalisers = Float[Array, "H B 1 W"]
 Active = Bool[Array, "K 1"]
-PerClass = Float[Array, "B K"]
 
 
-class Rules(NamedTuple):
-    """Where ZegOT's and OTSeg's sigmoid terms differ."""
+class PixelTerms(NamedTuple):
+    """Plain functions of single numbers. JAX differentiates them, so an edit changes both passes."""
 
-    target_weight: float = 1.0  # of the focal term on a pixel's own class
-    other_weight: float = 1.0
-    squared_mass: bool = True  # dice's denominator sums p², or p
-    void_is_negative: bool = False
+    on_own_class: Callable[..., Terms]  # of a labelled pixel's logit for its class, and of that logit's log-softmax
+    on_each_class: Callable[..., Terms]  # of any logit, and of whether it is that of the pixel's class
+    void_is_negative: bool = False  # whether `on_each_class` also counts the pixels with no label
 
 
-class Sums(NamedTuple):
-    cross_entropy: Float[Array, ""]
-    focal: Float[Array, ""]
-    overlap: PerClass  # of the sigmoids with the labels
-    mass: PerClass  # of the sigmoids
-    area: PerClass  # of the labels
+class _Own(NamedTuple):
+    logits: Float[Array, "*bands H B 1 W"]
+    normalisers: Float[Array, "*bands H B 1 W"]  # of the softmax
 
 
 def pixel_sums(
-    logits: Float[Array, "B K h w"], labels: Int[Array, "B H W"], active: Bool[Array, " K"], rules: Rules
+    terms: PixelTerms, logits: Float[Array, "B K h w"], labels: Int[Array, "B H W"], active: Bool[Array, " K"]
 ) -> Sums:
+    """Each term's sum by image and class. A class that is not `active` gets zeros, and no share of the softmax."""
     columns = _bilinear(labels.shape[2], logits.shape[3])
     wide = jnp.matmul(jnp.moveaxis(logits, 2, 0), columns.T, precision="highest")
-    return _sums(rules, wide, labels.swapaxes(0, 1)[:, :, None], active[:, None])
+    own_sums, each_sums = _sums(terms, wide, labels.swapaxes(0, 1)[:, :, None], active[:, None])
+    return own_sums | each_sums
 
 
-class _Pixels(NamedTuple):
-    logits: Float[Array, "H B K W"]
-    target: Bool[Array, "H B K W"]
-    counted: Bool[Array, "H B K W"]
-    miss: Float[Array, "H B K W"]  # the sigmoid's probability of the wrong answer
-    surprise: Float[Array, "H B K W"]  # minus the log probability of the right one
+def _elementwise(function: Callable[..., Any], *arguments: Any) -> Any:
+    shape = arguments[0].shape
+    for _ in shape:
+        function = jax.vmap(function)
+    return function(*jax.tree.map(lambda array: jnp.broadcast_to(array, shape), arguments))
 
 
-def _pixels(rules: Rules, active: Active, wide: Wide, mixing: Float[Array, "H h"], labels: Labels) -> _Pixels:
-    logits = jnp.tensordot(mixing, wide, 1, precision="highest")
+def _masks(terms: PixelTerms, active: Active, labels: Labels) -> tuple[Bool[Array, "H B K W"], Bool[Array, "H B K W"]]:
+    """Which logits are those of a pixel's own class, and which `on_each_class` counts."""
     target = labels == jnp.arange(len(active))[:, None]
-    counted = jnp.broadcast_to(active, target.shape) if rules.void_is_negative else (labels >= 0) & active
-    against = jnp.where(target, -logits, logits)
-    tail = jnp.exp(-jnp.abs(against))
-    miss = jnp.where(against > 0, 1, tail) / (1 + tail)
-    return _Pixels(logits, target, counted, miss, jnp.maximum(against, 0) + jnp.log(1 + tail))
+    return target, jnp.broadcast_to(active, target.shape) if terms.void_is_negative else (labels >= 0) & active
 
 
 def _sum_rows(
-    rules: Rules, active: Active, wide: Wide, mixing: Float[Array, "H h"], labels: Labels, *, by_index: bool
-) -> tuple[Sums, Normalisers]:
-    logits, target, counted, miss, surprise = _pixels(rules, active, wide, mixing, labels)
-    labelled = labels >= 0
+    terms: PixelTerms, active: Active, wide: Wide, mixing: Float[Array, "H h"], labels: Labels, *, by_index: bool
+) -> tuple[tuple[Sums, Sums], _Own]:
+    logits = jnp.tensordot(mixing, wide, 1, precision="highest")
+    target, counted = _masks(terms, active, labels)
     masked = jnp.where(active, logits, -1e30)
     top = masked.max(2, keepdims=True)
     normalisers = top + jnp.log(jnp.exp(masked - top).sum(2, keepdims=True))
 
-    def per_class(values: Array | float, where: Array) -> PerClass:
+    def by_masking(where: Array, values: Array) -> Float[Array, "B K"]:
         return jnp.where(where, values, 0).sum(3).sum(0)
 
-    if by_index:  # a pixel has one target, so a CPU is quicker to fetch that logit than to mask all K
+    def by_scattering(values: Array) -> Float[Array, "B K"]:
+        cells = jnp.zeros(logits.shape[1:3], logits.dtype).at[_cells(labels)]
+        return cells.add(jnp.where(labels >= 0, values, 0))
+
+    if by_index:  # a pixel has one class, so a CPU is quicker to fetch that logit than to mask all K
         own = jnp.take_along_axis(logits, jnp.maximum(labels, 0), axis=2, mode="promise_in_bounds")
-        cells = jnp.zeros(logits.shape[1:3], logits.dtype).at[
-            jnp.arange(own.shape[1])[:, None, None], jnp.maximum(labels, 0)
-        ]
-        overlap = cells.add(jnp.where(labelled, jax.nn.sigmoid(own), 0))
-        area = cells.add(labelled.astype(logits.dtype))
     else:
         own = jnp.where(target, logits, 0).sum(2, keepdims=True)
-        overlap, area = per_class(1 - miss, target), per_class(jnp.ones_like(miss), target)
-    probability = jnp.where(target, 1 - miss, miss)
-    focal = jnp.where(target, rules.target_weight, rules.other_weight) * miss**2 * surprise
-    sums = Sums(
-        cross_entropy=jnp.where(labelled, normalisers - own, 0).sum(),
-        focal=jnp.where(counted, focal, 0).sum(),
-        overlap=overlap,
-        mass=per_class(probability**2 if rules.squared_mass else probability, counted),
-        area=area,
-    )
-    return sums, normalisers
+    on_own = _elementwise(terms.on_own_class, own, own - normalisers)
+    own_sums = jax.tree.map(by_scattering if by_index else functools.partial(by_masking, target), on_own)
+    each_sums = jax.tree.map(functools.partial(by_masking, counted), _elementwise(terms.on_each_class, logits, target))
+    return (own_sums, each_sums), _Own(own, normalisers)
+
+
+def _cells(labels: Labels) -> tuple[Int[Array, "B 1 1"], Labels]:
+    """Each pixel's place in a table of images by classes."""
+    return jnp.arange(labels.shape[1])[:, None, None], jnp.maximum(labels, 0)
 
 
 def _differentiate_rows(
-    rules: Rules,
+    terms: PixelTerms,
     active: Active,
-    cotangent: Sums,
+    weights: tuple[Sums, Sums],
     wide: Wide,
     mixing: Float[Array, "H h"],
     labels: Labels,
-    normalisers: Normalisers,
+    own: _Own,
 ) -> Wide:
-    """By hand, because it is then a single pass over the pixels; autodiff makes a dozen."""
-    logits, target, counted, miss, surprise = _pixels(rules, active, wide, mixing, labels)
-    entropy = jnp.exp(logits - normalisers) - target
-    if rules.void_is_negative:
-        entropy = jnp.where(labels >= 0, entropy, 0)
-    focal = jnp.where(target, -rules.target_weight, rules.other_weight) * miss**2 * (2 * (1 - miss) * surprise + miss)
-    mass_slope = 2 * jnp.where(target, 1 - miss, miss) if rules.squared_mass else 1
-    dice = jnp.where(target, cotangent.overlap[..., None], 0) + mass_slope * cotangent.mass[..., None]
-    total = cotangent.cross_entropy * entropy + cotangent.focal * focal + miss * (1 - miss) * dice
-    return jnp.tensordot(mixing.T, jnp.where(counted, total, 0), 1, precision="highest")
+    """The chain rule around the terms' own slopes. It is one pass over the logits, where autodiff makes a dozen."""
+    logits = jnp.tensordot(mixing, wide, 1, precision="highest")
+    target, counted = _masks(terms, active, labels)
+
+    def weighted(values: Terms, weights: Terms) -> Float[Array, ""]:
+        return jnp.asarray(sum(weights[name] * value for name, value in values.items()))
+
+    def on_own_class(logit: Array, normaliser: Array, weights: Terms) -> Float[Array, ""]:
+        return weighted(terms.on_own_class(logit, logit - normaliser), weights)
+
+    def on_each_class(logit: Array, is_target: Array, weights: Terms) -> Float[Array, ""]:
+        return weighted(terms.on_each_class(logit, is_target), weights)
+
+    own_weights = {name: jnp.where(labels >= 0, table[_cells(labels)], 0) for name, table in weights[0].items()}
+    by_own, by_normaliser = _elementwise(jax.grad(on_own_class, (0, 1)), *own, own_weights)
+    each_weights = {name: table[..., None] for name, table in weights[1].items()}
+    slopes = _elementwise(jax.grad(on_each_class), logits, target, each_weights)
+    slopes += jnp.where(target, by_own, 0) + by_normaliser * jnp.exp(logits - own.normalisers)
+    return jnp.tensordot(mixing.T, jnp.where(counted, slopes, 0), 1, precision="highest")
 
 
-def _forward(rules: Rules, wide: Wide, labels: Labels, active: Active) -> tuple[Sums, tuple[Array, ...]]:
-    sum_rows = functools.partial(_sum_rows, rules, active)
+def _forward(
+    terms: PixelTerms, wide: Wide, labels: Labels, active: Active
+) -> tuple[tuple[Sums, Sums], tuple[Any, ...]]:
+    sum_rows = functools.partial(_sum_rows, terms, active)
 
-    def whole() -> tuple[Sums, Array]:
+    def whole() -> Any:
         return sum_rows(wide, jnp.asarray(_bilinear(len(labels), len(wide))), labels, by_index=False)
 
-    def in_bands() -> tuple[Sums, Array]:
+    def in_bands() -> Any:
         sources, mixing = _row_bands(len(labels), len(wide))
         bands = (wide[sources], mixing, labels.reshape(*mixing.shape[:2], *labels.shape[1:]))
-        sums, normalisers = jax.lax.map(lambda band: sum_rows(*band, by_index=True), bands)
-        return jax.tree.map(lambda part: part.sum(0), sums), normalisers.reshape(labels.shape)
+        sums, own = jax.lax.map(lambda band: sum_rows(*band, by_index=True), bands)
+        return jax.tree.map(lambda part: part.sum(0), sums), jax.tree.map(lambda rows: rows.reshape(labels.shape), own)
 
-    sums, normalisers = jax.lax.platform_dependent(cpu=in_bands, default=whole)
-    return sums, (wide, labels, normalisers, active)
+    sums, own = jax.lax.platform_dependent(cpu=in_bands, default=whole)
+    return sums, (wide, labels, own, active)
 
 
-def _backward(rules: Rules, saved: tuple[Array, ...], cotangent: Sums) -> tuple[Wide, None, None]:
-    wide, labels, normalisers, active = saved
-    differentiate = functools.partial(_differentiate_rows, rules, active, cotangent)
+def _backward(terms: PixelTerms, saved: tuple[Any, ...], weights: tuple[Sums, Sums]) -> tuple[Wide, None, None]:
+    wide, labels, own, active = saved
+    differentiate = functools.partial(_differentiate_rows, terms, active, weights)
 
     def whole() -> Array:
-        return differentiate(wide, jnp.asarray(_bilinear(len(labels), len(wide))), labels, normalisers)
+        return differentiate(wide, jnp.asarray(_bilinear(len(labels), len(wide))), labels, own)
 
     def in_bands() -> Array:
         sources, mixing = _row_bands(len(labels), len(wide))
-        banded = (rows.reshape(*mixing.shape[:2], *labels.shape[1:]) for rows in (labels, normalisers))
+        banded = jax.tree.map(lambda rows: rows.reshape(*mixing.shape[:2], *labels.shape[1:]), (labels, own))
         gradients = jax.lax.map(lambda band: differentiate(*band), (wide[sources], mixing, *banded))
         return jnp.zeros_like(wide).at[sources].add(gradients)
 
@@ -155,8 +157,8 @@ def _backward(rules: Rules, saved: tuple[Array, ...], cotangent: Sums) -> tuple[
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _sums(rules: Rules, wide: Wide, labels: Labels, active: Active) -> Sums:
-    return _forward(rules, wide, labels, active)[0]
+def _sums(terms: PixelTerms, wide: Wide, labels: Labels, active: Active) -> tuple[Sums, Sums]:
+    return _forward(terms, wide, labels, active)[0]
 
 
 _sums.defvjp(_forward, _backward)

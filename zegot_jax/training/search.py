@@ -41,9 +41,8 @@ class Search:
 
     @property
     def _decodes(self) -> bool:
-        """The paper's decoder has learnt nothing for an unseen class's channel by the time that it is frozen."""
-        decoder = self.model.settings.decoder
-        return decoder != "none" and not (decoder == "fpn" and self.classes.unseen)
+        """A decoder that is tied to its classes has learnt nothing for an unseen one by the time that it is frozen."""
+        return self.model.decoder is not None and not (self.model.tied_to_classes and self.classes.unseen)
 
     def snapshot(self, params: Params, text: Float[Array, "K N D"]) -> Params:
         return freeze(params, text, self._decodes)

@@ -1,7 +1,7 @@
 """One training step, for all phases: a pure function that runs on each device."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,18 @@ from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.text import PackedTexts
 from zegot_jax.data.classes import ClassList
 from zegot_jax.model import prompts
-from zegot_jax.model.zegot import Outputs, ZegOT, initial_key, keeping_text
+from zegot_jax.model.zegot import ZegOT, initial_key, keeping_text
 from zegot_jax.runs.settings import model_settings
 from zegot_jax.training import batch_parts, losses, optimizer, search
-from zegot_jax.training.batch_parts import Metrics
 from zegot_jax.training.devices import AXIS
 from zegot_jax.training.diagnostics import diagnostics
+from zegot_jax.training.measures import Max, Mean, Measures, Sum
+from zegot_jax.training.objective import objective
 from zegot_jax.training.pseudo_labels import Phases, Teacher
 from zegot_jax.training.search import Moments
 from zegot_jax.training.view import View
 
-_BRANCHES = ("mpot", "decoder")
+Metrics = dict[str, Float[Array, ""]]
 
 
 class TrainState(NamedTuple):
@@ -128,10 +129,10 @@ class Trainer:
     ) -> tuple[TrainState, Metrics]:
         """`stop` is this host's wish to stop; it comes back in the metrics as the wish of any host."""
         grads, teacher, metrics = self.gradients(state, frozen, pixels, labels, stop)
-        adamw = optimizer.make_optimizer(self.optimizer_settings, state.anchor)
-        params, opt_state = optimizer.update(adamw, frozen.clip, state.params, state.opt_state, grads)
+        update_rule = optimizer.make_optimizer(self.optimizer_settings, state.anchor)
+        params, opt_state = optimizer.update(update_rule, frozen.clip, state.params, state.opt_state, grads)
         own_cosines = {name: total + metrics.pop(name) for name, total in state.own_cosines.items()}
-        unconverged = state.unconverged_plans + metrics.pop("unconverged_plans", 0)
+        unconverged = state.unconverged_plans + metrics["unconverged_plans"]
         metrics |= {
             "gradient_norm": jnp.linalg.norm(ravel_pytree(grads)[0]),  # one sum, not one for each array
             "learning_rate": self.optimizer_settings.rate(state.step),
@@ -157,25 +158,27 @@ class Trainer:
         text, text_pullback = jax.vjp(lambda params: self._embed_classes(frozen, params), state.params)
         teacher = self.teacher.at(state.step, state.teacher, state.params, text)
 
-        def loss(params: Params, text: Float[Array, "K N D"], part: _Part) -> tuple[Float[Array, ""], Metrics]:
+        def loss(params: Params, text: Float[Array, "K N D"], part: _Part) -> tuple[Float[Array, ""], Measures]:
             features = self.model.encode_images(frozen.clip, part.pixels, params=params, keys=part.keys)
             outputs = self.model.segment(params["head"], features, text, active=active, keys=part.keys)  # Y and Ỹ
             view = jax.lax.stop_gradient(View(frozen.clip, part.pixels, features, outputs))
             targets, moments = self.teacher.label(
                 state.step, teacher, frozen.wordings, state.own_cosines, view, part.labels
             )
-            terms = self._loss_terms(outputs, targets, active, totals)  # L_seg(Y) + L_seg(Ỹ)
-            return terms["loss"], terms | moments | diagnostics(features, outputs)
+            mean, terms = objective(self.loss, params, text, outputs, targets, active, totals)
+            bookkeeping = {"loss": mean, "stop": Max(jnp.asarray(stop))} | {name: Sum(m) for name, m in moments.items()}
+            return mean.total, terms | diagnostics(features, outputs, targets) | bookkeeping
 
         differentiate = jax.grad(loss, argnums=(0, 1), has_aux=True)
         batch = _Part(pixels, labels.astype(jnp.int32), self._dropout_keys(state.step, len(pixels)))
-        (grads, text_grads), metrics = batch_parts.accumulate(
+        (grads, text_grads), measures = batch_parts.accumulate(
             lambda part: differentiate(state.params, text, part), batch, self.accumulation_steps, (state.params, text)
         )
         grads = jax.tree.map(jnp.add, grads, text_pullback(text_grads)[0])
-        grads, metrics = batch_parts.exchange(grads, metrics | {"stop": jnp.full(self.accumulation_steps, stop)})
-        grads, metrics = _per_present_class(grads, metrics)
-        return grads, teacher, metrics
+        grads, measures = batch_parts.exchange(grads, measures)
+        divisor = cast(Mean, measures["loss"]).divisor()  # known only now that the whole batch has been seen
+        metrics = {name: measure.value() for name, measure in measures.items()}
+        return jax.tree.map(lambda grad: grad / divisor, grads), teacher, metrics
 
     def _embed_classes(self, frozen: Frozen, params: Params) -> Float[Array, "K N D"]:
         """Each device encodes its share of the classes. On COCO-Stuff the text tower outweighs the image tower."""
@@ -191,27 +194,3 @@ class Trainer:
         """By the seed, the step and the image's place, so that a run resumes exactly, on any number of devices."""
         key = jax.random.fold_in(jax.random.key(np.uint32(self.seed)), step)
         return jax.vmap(jax.random.fold_in, (None, 0))(key, batch_parts.places_in_batch(images))
-
-    def _loss_terms(
-        self, outputs: Outputs, labels: Int[Array, "B S S"], active: Bool[Array, " K"], totals: losses.Totals
-    ) -> Metrics:
-        metrics = {"loss": jnp.zeros((), jnp.float32)}
-        for branch, logits in zip(_BRANCHES, (outputs.aligned, outputs.decoded), strict=True):
-            if logits is None:
-                continue
-            if self.loss.form == "otseg":
-                terms, metrics["present_classes"] = losses.otseg_losses(logits, labels, active)
-            else:
-                terms = losses.segmentation_losses(logits, labels, active, totals)
-            metrics["loss"] += self.loss.weigh(terms)
-            metrics |= {f"{branch}_{name}": term for name, term in terms.items()}
-        return metrics
-
-
-def _per_present_class(grads: Params, metrics: Metrics) -> tuple[Params, Metrics]:
-    """The division that OTSeg's loss leaves until the whole batch has been seen."""
-    if "present_classes" not in metrics:
-        return grads, metrics
-    count = jnp.maximum(metrics["present_classes"], 1)
-    terms = {name: value / count for name, value in metrics.items() if name.startswith(("loss", *_BRANCHES))}
-    return jax.tree.map(lambda grad: grad / count, grads), metrics | terms

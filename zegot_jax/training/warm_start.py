@@ -20,11 +20,11 @@ def lender_of(config: ConfigDict) -> RunRecord | None:
 
 
 def borrowed_params(config: ConfigDict, trainer: Trainer, fresh: Params) -> Params:
-    folder, decoder = local_folder(config.init_from), config.model.decoder
+    folder = local_folder(config.init_from)
     record, _, weights = read_trained(folder)
     record.require_clip(trainer.model.clip)
-    other_kind = record.config.model.decoder != decoder
-    if other_kind or (decoder == "fpn" and record.trained_classes.names != trainer.classes.names):
+    other_kind = record.config.model.decoder != config.model.decoder
+    if other_kind or (trainer.model.tied_to_classes and record.trained_classes.names != trainer.classes.names):
         difference = f"model.decoder={record.config.model.decoder}" if other_kind else "another class list"
         _log.warning(
             "%s has %s, so the decoder starts afresh and only the rest is taken.", config.init_from, difference

@@ -96,7 +96,7 @@ def _parts(setup: Setup) -> tuple[dict[str, timing.Work], dict[str, float]]:
 
     def loss(logits: Any, labels: Any) -> Any:
         totals = losses.count_labelled(labels >= 0)
-        return [losses.segmentation_losses(branch, labels, jnp.ones(count, bool), totals) for branch in logits]
+        return [losses.zegot_loss(branch, labels, jnp.ones(count, bool), totals).terms for branch in logits]
 
     features = add("image tower", model.encode_images, clip_params, pixels)
     text, _ = add("text tower", with_backward(embed), {"context": params["context"]}, clip_params)

@@ -1,4 +1,4 @@
-"""Decoders from every layer's score maps to logits on a grid twice as fine as the patches."""
+"""A feature pyramid from every layer's score maps to logits on a grid twice as fine as the patches."""
 
 import math
 
@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from zegot_jax.model.convolution import Convolution
+from zegot_jax.model.decoders.convolution import Convolution
 
-DECODERS = ("fpn", "shared", "attention", "fine_attention", "none")
 _ATROUS_RATES = (3, 6, 9)  # DeepLab's 6, 12 and 18, on a grid of half its resolution
-_SHARED_NARROWING = 8
 Maps = Float[Array, "batch h w channels"]
 
 
@@ -34,7 +32,7 @@ def _resize(maps: Maps, height: int, width: int) -> Float[Array, "batch height w
     return jax.image.resize(maps, (len(maps), height, width, maps.shape[-1]), "bilinear", antialias=False)
 
 
-class _Pyramid(nn.Module):
+class Pyramid(nn.Module):
     """An FPN whose three levels read the shallow, middle and deep layers, with ASPP on the deepest."""
 
     width: int
@@ -60,28 +58,3 @@ class _Pyramid(nn.Module):
         fine = _Unit(max(1, self.width // 2), 3, name="smooth_0")(_resize(shallow + middle, 2 * height, 2 * width))
         # A near-zero start leaves the untrained model with CLIP's own prediction.
         return nn.Dense(self.outputs, kernel_init=nn.initializers.normal(1e-3), name="classifier")(fine)
-
-
-class FpnDecoder(nn.Module):
-    """The paper's decoder. Classes are channels, so it serves only the class list that it was trained on."""
-
-    width: int
-
-    @nn.compact
-    def __call__(self, scores: Float[Array, "B L K h w"]) -> Float[Array, "B K 2*h 2*w"]:
-        logits = _Pyramid(self.width, scores.shape[2], name="pyramid")(jnp.moveaxis(scores, 2, -1))
-        return jnp.moveaxis(logits, -1, 1)
-
-
-class SharedDecoder(nn.Module):
-    """One narrow pyramid, run for each class in turn, so that it serves any class list."""
-
-    width: int
-
-    @nn.compact
-    def __call__(self, scores: Float[Array, "B L K h w"]) -> Float[Array, "B K 2*h 2*w"]:
-        batch, _, classes, height, width = scores.shape
-        # A class's lead over the best class is its only view of the others.
-        layers = jnp.stack([scores, scores - scores.max(2, keepdims=True)], axis=-1).swapaxes(1, 2)
-        pyramid = _Pyramid(max(16, self.width // _SHARED_NARROWING), 1, name="pyramid")
-        return pyramid(layers.reshape(-1, *layers.shape[2:])).reshape(batch, classes, 2 * height, 2 * width)
