@@ -3,7 +3,7 @@ import os
 
 os.environ |= {
     "JAX_PLATFORMS": "cpu",
-    "JAX_NUM_CPU_DEVICES": "2",
+    "JAX_NUM_CPU_DEVICES": os.environ.get("ZEGOT_TEST_DEVICES", "2"),
     "HF_HUB_OFFLINE": "1",
     "TOKENIZERS_PARALLELISM": "false",
     # The tests' programs are tiny, so their time is all compilation.
@@ -24,8 +24,8 @@ jaxtyping.install_import_hook(
     [
         "zegot_jax.mpot",
         "zegot_jax.model",
-        "zegot_jax.clip.layers",
-        "zegot_jax.clip.attention",
+        "zegot_jax.clip.towers.layers",
+        "zegot_jax.clip.towers.attention",
         "zegot_jax.training.losses",
         "zegot_jax.training.pixel_sums",
     ],

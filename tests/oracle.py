@@ -131,7 +131,7 @@ def centred(logits, active):
     return logits - logits[..., active].mean(-1, keepdims=True) - math.log(len(active) - 1)
 
 
-def loss(logits, labels, active):
+def loss(logits, labels, active, weights=(1, 20, 1), gamma=2):
     """L_seg for lists of logits [H, W, K] and labels [H, W]; `active` lists the classes that count."""
     entropies, focals, dices = [], [], []
     for of_image, truth in zip(logits, labels, strict=True):
@@ -139,6 +139,6 @@ def loss(logits, labels, active):
         if len(z):
             p = expit(z)
             entropies += list(-log_softmax(z, axis=1)[y])
-            focals += list(-np.where(y, (1 - p) ** 2 * np.log(p), p**2 * np.log(1 - p)).ravel())
+            focals += list(-np.where(y, (1 - p) ** gamma * np.log(p), p**gamma * np.log(1 - p)).ravel())
             dices.append(np.mean((1 - 2 * (p * y).sum(0) / ((p**2).sum(0) + y.sum(0)))[y.any(0)]))
-    return np.mean(entropies) + 20 * np.mean(focals) + np.mean(dices)
+    return np.dot(weights, [np.mean(entropies), np.mean(focals), np.mean(dices)])

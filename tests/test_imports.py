@@ -35,7 +35,7 @@ OWNERS = {
     "orbax": ["runs/"],
     "google": ["runs/"],
     "matplotlib": ["figures/"],
-    "torch": ["benchmarks/", "clip/weights.py"],
+    "torch": ["benchmarks/", "clip/files/weights.py"],
     "ot": ["benchmarks/"],
     "argparse": ["cli/"],
     "absl": ["jobs/"],
@@ -73,7 +73,7 @@ def test_each_library_stays_in_its_package():
 
 def test_pmap_is_in_one_file():
     users = {file for file, tree in SOURCES.items() for node in ast.walk(tree) if getattr(node, "attr", "") == "pmap"}
-    assert users == {"training/devices.py"}
+    assert users == {"training/parallel/devices.py"}
 
 
 def test_no_private_name_is_imported():
@@ -82,8 +82,10 @@ def test_no_private_name_is_imported():
     assert private == []
 
 
-def test_the_map_of_the_papers_equations_names_code_that_exists():
+def test_the_map_of_the_code_names_code_that_exists():
     places = re.findall(r"`(\w+)` in `(\w+/[\w/]+\.py)`", (ROOT / "docs" / "code.md").read_text())
     assert len(places) > 15
-    defined = {(getattr(node, "name", None), file) for file, tree in SOURCES.items() for node in ast.walk(tree)}
+    nodes = [(node, file) for file, tree in SOURCES.items() for node in ast.walk(tree)]
+    defined = {(getattr(node, "name", None), file) for node, file in nodes}
+    defined |= {(node.target.id, file) for node, file in nodes if isinstance(node, ast.AnnAssign) and node.simple}
     assert set(places) - defined == set()

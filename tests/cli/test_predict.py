@@ -7,9 +7,9 @@ from PIL import Image, ImageDraw
 
 from tests import helpers
 from zegot_jax import Segmenter
-from zegot_jax.data.geotiff import read_georeference
-from zegot_jax.data.photos import read_photo
-from zegot_jax.data.prepared import prepare
+from zegot_jax.data.images.photos import read_photo
+from zegot_jax.data.storage.prepared import prepare
+from zegot_jax.data.writing.geotiff import read_georeference
 from zegot_jax.figures.overlay import class_colours, draw_overlay
 from zegot_jax.figures.results import ResultWriter
 from zegot_jax.runs.settings import data_settings

@@ -14,13 +14,13 @@ from scipy.special import softmax
 from tests import helpers, oracle
 from zegot_jax import ZegotError
 from zegot_jax.benchmarks.compilers.programs import Programs
-from zegot_jax.clip import attention
-from zegot_jax.clip.image import encode_images
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.placement import placed
 from zegot_jax.clip.precision import Hardware, choose_precision
 from zegot_jax.clip.random_weights import shapes_only_clip, vit_b16_config
-from zegot_jax.clip.text import encode_texts, pack_texts
+from zegot_jax.clip.towers import attention
+from zegot_jax.clip.towers.image import encode_images
+from zegot_jax.clip.towers.text import encode_texts, pack_texts
 
 T4, A100 = Hardware("gpu", "Tesla T4", (7, 5)), Hardware("gpu", "A100", (8, 0))
 

@@ -8,12 +8,12 @@ from PIL import Image
 
 from tests import helpers
 from zegot_jax import ZegotError
-from zegot_jax.data.batches import Unlabelled, training_batches
+from zegot_jax.data.batching.batches import Unlabelled, training_batches
+from zegot_jax.data.batching.unlabelled import UnlabelledPhotos
 from zegot_jax.data.classes import HIDDEN, UNDRAWN, UNLABELLED, VOID, ClassList, training_view
-from zegot_jax.data.prepared import Example, prepare
 from zegot_jax.data.settings import DataSettings
+from zegot_jax.data.storage.prepared import Example, prepare
 from zegot_jax.data.undrawn import void_label, with_unseen
-from zegot_jax.data.unlabelled import UnlabelledPhotos
 
 LISTED = ClassList.of(["background", "cat", "dog", "fox"])
 PIXELS = [5, 100, 10, 10, 0]  # void, then each class

@@ -1,9 +1,9 @@
 import pytest
 
 from zegot_jax import ZegotError
-from zegot_jax.data.class_files import read_class_names
+from zegot_jax.data.class_files.reading import read_class_names
 from zegot_jax.data.classes import ClassList
-from zegot_jax.inference.background import with_ready_background
+from zegot_jax.inference.untrained.background import with_ready_background
 from zegot_jax.inference.wordings import IN_A_FILE, parse_classes
 
 

@@ -17,7 +17,7 @@ from zegot_jax import Segmenter, ZegotError, progress
 from zegot_jax.runs.checkpoints import Checkpoints
 from zegot_jax.runs.config import overridden
 from zegot_jax.runs.logs import read_metrics
-from zegot_jax.training import assessment, launch, monitor
+from zegot_jax.training.running import assessment, launch, monitor
 
 
 def stored(workdir):

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -7,10 +8,13 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import expit, softmax
 
 from tests import helpers, oracle
-from zegot_jax.clip.image import ImageFeatures
+from zegot_jax.clip.towers.image import ImageFeatures
 from zegot_jax.model import prompts
+from zegot_jax.model.decoders.base import Encoded
+from zegot_jax.model.matching import solve_plans
 from zegot_jax.model.settings import ModelSettings, MpotSettings
 from zegot_jax.model.zegot import ZegOT, initial_key
+from zegot_jax.training import losses
 
 RNG = np.random.default_rng(0)
 PATCHES, POOLED, TEXT = (
@@ -54,11 +58,36 @@ def test_self_attention_matching(clip):
     np.testing.assert_allclose(outputs.aligned[0], fused(matched), atol=1e-5)
 
 
-def test_the_shared_decoder_follows_any_class_list(clip):
-    decoded = run_head(clip, decoder="shared")[0].decoded[0]
-    chosen = np.array([4, 0, 3, 3, 2, 1])
-    np.testing.assert_allclose(run_head(clip, TEXT[chosen], decoder="shared")[0].decoded[0], decoded[chosen], atol=1e-6)
-    assert np.abs(decoded[0] - decoded[1]).max() > 1e-4
+def test_fusion_takes_the_root_of_every_earlier_layer(clip):
+    expected = SCORES[2] * np.cbrt(expit(SCORES[0]) * expit(SCORES[1]))
+    outputs, _ = run_head(clip, mpot=MpotSettings(layers=3))
+    np.testing.assert_allclose(outputs.aligned[0], expected.sum(1).reshape(5, 2, 4), atol=1e-5)
+
+
+def test_the_solvers_settings_reach_it():
+    settings = MpotSettings(epsilon=0.2, method="constant")
+    corner, slopes = jax.jit(jax.value_and_grad(lambda scores: solve_plans(scores, settings).plan[0, 0]))(SCORES[0, 0])
+    assert corner == pytest.approx(oracle.plan(np.float64(SCORES[0, 0]), 0.2)[0, 0], rel=1e-4)
+    assert not slopes.any()
+
+
+def test_the_scores_and_the_loss_ask_for_full_precision_in_both_passes(clip):
+    """An accelerator would otherwise round the cosines, whose differences MPOT divides by epsilon."""
+    model = ZegOT(clip, dataclasses.replace(PLAIN, matching="sinkhorn"))
+    head = jax.eval_shape(lambda: model.init(initial_key(0), 5))["head"]
+
+    def total(head, text, features, labels):
+        aligned = model.segment(head, features, text).aligned
+        maps = Encoded(features.patches, text[None], text[None], None).score_maps()
+        terms, _ = losses.zegot_loss(aligned, labels, jax.numpy.ones(5, bool), losses.count_labelled(labels >= 0))
+        return sum(terms.values()) + maps.sum()
+
+    traced = jax.jit(jax.value_and_grad(total, (0, 1))).trace(
+        head, TEXT, ImageFeatures(PATCHES, POOLED), np.zeros((1, 8, 16), np.int32)
+    )
+    products = re.findall(r"dot_general.*", traced.lower(lowering_platforms=("cuda", "tpu")).as_text())
+    assert len(products) > 10
+    assert [product for product in products if "[HIGHEST, HIGHEST]" not in product] == []
 
 
 def test_last_layer_scores_only(clip):

@@ -1,11 +1,13 @@
 import dataclasses
+import re
 
 import pytest
 
+from tests.helpers import ROOT
 from zegot_jax import ZegotError, load_config
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.model.settings import ModelSettings
-from zegot_jax.runs.config import overridden
+from zegot_jax.runs.config import bundled_names, overridden
 from zegot_jax.runs.settings import check_config, data_settings, model_settings
 from zegot_jax.studies.variants import LISTS, load_variants
 
@@ -28,6 +30,13 @@ def test_the_papers_settings(name, steps, crop, teacher):
     for variants in map(load_variants, LISTS):
         for changes in variants.values():
             check_config(overridden(config, changes))
+
+
+def test_the_folders_page_tells_what_can_be_launched_from_what_is_built_on():
+    sections = (ROOT / "configs" / "README.md").read_text().split("## To build on")
+    launched, built_on = (set(re.findall(r"\((\w+)\.py\)", section)) for section in sections)
+    assert launched == set(bundled_names())
+    assert built_on == {path.stem for path in (ROOT / "configs").glob("*.py")} - launched
 
 
 def test_the_typed_settings_have_the_base_configs_defaults():

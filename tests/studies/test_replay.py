@@ -6,17 +6,17 @@ import pytest
 
 from tests import oracle
 from zegot_jax import load_config
-from zegot_jax.clip.image import ImageFeatures, encode_images
 from zegot_jax.clip.loading import load_clip
-from zegot_jax.clip.text import encode_sentences
+from zegot_jax.clip.towers.image import ImageFeatures, encode_images
+from zegot_jax.clip.towers.text import encode_sentences
 from zegot_jax.data.classes import HIDDEN, ClassList
-from zegot_jax.data.photos import read_photo
+from zegot_jax.data.images.photos import read_photo
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.config import overridden
 from zegot_jax.studies.replay.embeddings import Embeddings
 from zegot_jax.studies.replay.scenes import write_scenes
 from zegot_jax.studies.replay.stand_in import write_clip
-from zegot_jax.training import devices
+from zegot_jax.training.parallel import devices
 from zegot_jax.training.step import Frozen, Trainer
 
 CLASSES = ClassList.of("abcdefghij", "hij")

@@ -10,7 +10,7 @@ from zegot_jax.runs.logs import read_metrics
 
 SIGNAL_AT_STEP = """
 import os
-from zegot_jax.training.monitor import Monitor
+from zegot_jax.training.running.monitor import Monitor
 submit = Monitor.submit
 Monitor.submit = lambda self, step, metrics: (submit(self, step, metrics), step == {step} and os.killpg(0, {number}))
 """

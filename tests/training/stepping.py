@@ -2,10 +2,12 @@
 
 import jax
 import numpy as np
+import pytest
 
 from tests import helpers
 from zegot_jax.data.classes import HIDDEN, VOID, ClassList
-from zegot_jax.training import devices
+from zegot_jax.runs.arrays import to_arrays
+from zegot_jax.training.parallel import devices
 from zegot_jax.training.step import Trainer
 
 CLASSES = ClassList.of(helpers.CLASSES, ["sky", "tree"])
@@ -38,3 +40,11 @@ class Stepper:
         state = jax.tree.map(lambda x: np.stack([x] * self.count), state)
         batch = [x.reshape(self.count, -1, *x.shape[1:]) for x in (PIXELS, labels)]
         return devices.unreplicate(self.step(state, self.frozen, *batch, np.zeros(self.count, bool)))
+
+
+def assert_same_step(found, expected):
+    """Each is the state and the metrics after a first update, so the first moments are the gradients."""
+    assert found[1] == pytest.approx(jax.tree.map(float, expected[1]), rel=1e-4, abs=2e-6)
+    gradients, wanted = (to_arrays(helpers.first_moment(state)) for state, _ in (found, expected))
+    for name, gradient in wanted.items():
+        np.testing.assert_allclose(gradients[name], gradient, atol=2e-4 * np.abs(gradient).max(), err_msg=name)

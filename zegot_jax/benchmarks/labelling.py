@@ -10,18 +10,18 @@ from jaxtyping import Float
 from PIL import Image
 
 from zegot_jax.benchmarks import timing
-from zegot_jax.inference import windows
-from zegot_jax.inference.labelling import Labeller, Source
-from zegot_jax.inference.scoring import Scorer
+from zegot_jax.inference.labels.channels import Scorer
+from zegot_jax.inference.labels.labelling import Labeller, Source
+from zegot_jax.inference.windows import cutting
 
 CLASSES, UNSEEN, SIDE = 171, 15, 512
 _GRIDS, _BRANCH_WEIGHTS = (32, 64), (0.8, 0.2)  # of the MPOT branch and the decoder, at ViT-B/16
 _REGIONS = 12
 
 
-def synthetic_branches(smooth: bool, seed: int = 0) -> list[Float[np.ndarray, "1 _g _g K"]]:
+def synthetic_branches(smooth: bool) -> list[Float[np.ndarray, "1 _g _g K"]]:
     """Smooth logits have a dozen regions, each with its own class well ahead. The others are independent noise."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     centres, owners = rng.random((_REGIONS, 2)), rng.choice(CLASSES, _REGIONS)
     branches = []
     for grid, weight in zip(_GRIDS, _BRANCH_WEIGHTS, strict=True):
@@ -38,7 +38,7 @@ def synthetic_branches(smooth: bool, seed: int = 0) -> list[Float[np.ndarray, "1
 def run(rounds: int = 15) -> dict[str, dict[str, float]]:
     """Milliseconds of the process's CPU time, for 171 classes at 512 × 512 pixels."""
     photo = Image.new("RGB", (SIDE, SIDE))
-    source, classes = Source(photo, windows.cut(photo, SIDE)[0]), np.arange(CLASSES)
+    source, classes = Source(photo, cutting.cut(photo, SIDE)[0]), np.arange(CLASSES)
     clocks = {}
     for kind, smooth in (("smooth", True), ("noise", False)):
         for setting, penalty in (("transductive", 0.0), ("inductive", 0.1)):

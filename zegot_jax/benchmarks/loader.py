@@ -8,9 +8,9 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from zegot_jax.benchmarks import timing
-from zegot_jax.data.batches import training_batches
+from zegot_jax.data.batching.batches import training_batches
 from zegot_jax.data.classes import training_view
-from zegot_jax.data.prepared import prepare
+from zegot_jax.data.storage.prepared import prepare
 from zegot_jax.runs.config import overridden
 from zegot_jax.runs.settings import check_config, data_settings
 

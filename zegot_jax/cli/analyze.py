@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Draw a run's prompt maps, prompt t-SNE, alignment by layer, curves and IoU by class."""
-    from zegot_jax.data.photos import read_photo
+    from zegot_jax.data.images.photos import read_photo
     from zegot_jax.figures import analysis
     from zegot_jax.runs.locations import local_folder
     from zegot_jax.runs.logs import read_metrics
@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _first_photo(config: "ConfigDict", name: str | None) -> "Image.Image":
-    from zegot_jax.data.prepared import prepare
+    from zegot_jax.data.storage.prepared import prepare
     from zegot_jax.runs.settings import data_settings
 
     try:

@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> None:
         raise ZegotError("--clip needs --config to name the data set, as in --config voc.")
     options.join_hosts(args)
 
-    from zegot_jax.inference.metrics import format_result
+    from zegot_jax.inference.scoring.metrics import format_result
     from zegot_jax.jobs.evaluation import Evaluation
     from zegot_jax.runs import hosts
 
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _stock_crop_size(args: argparse.Namespace, config: "ConfigDict") -> int | None:
     """The published windows give way only to a crop size that a flag or the config has set."""
-    from zegot_jax.inference.stock import follows_protocol
+    from zegot_jax.inference.untrained.stock import follows_protocol
     from zegot_jax.runs.config import load_config
 
     is_set = "data.crop_size" in args.overrides or config.data.crop_size != load_config("base").data.crop_size

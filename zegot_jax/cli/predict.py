@@ -104,9 +104,9 @@ def _writing(
     args: argparse.Namespace, photos: dict[Path, Path], bands: Sequence[int]
 ) -> Iterator[Callable[[Path, "Segmentation"], None]]:
     """Gives the function that writes one result. It decodes the photo again, which keeps pixels out of the queues."""
-    from zegot_jax.data.annotations import WRITERS
-    from zegot_jax.data.geotiff import read_georeference
-    from zegot_jax.data.photos import read_photo
+    from zegot_jax.data.images.photos import read_photo
+    from zegot_jax.data.writing.annotations import WRITERS
+    from zegot_jax.data.writing.geotiff import read_georeference
     from zegot_jax.figures.results import ResultWriter
 
     if args.format in WRITERS:
@@ -122,7 +122,7 @@ def _writing(
 
 
 def _names(args: argparse.Namespace) -> list[str] | None:
-    from zegot_jax.data.class_files import read_class_names
+    from zegot_jax.data.class_files.reading import read_class_names
 
     if args.classes_file:
         return read_class_names(args.classes_file)
@@ -158,8 +158,8 @@ def _segmenter(args: argparse.Namespace) -> "Segmenter":
 
 def _find_photos(inputs: list[Path], output: Path) -> dict[Path, Path]:
     """Each photo, with its name below the output folder. Earlier results in that folder are not photos."""
-    from zegot_jax.data.image_files import READABLE_SUFFIXES
-    from zegot_jax.data.photos import PHOTO_SUFFIXES, list_files
+    from zegot_jax.data.images.decoding import READABLE_SUFFIXES
+    from zegot_jax.data.images.photos import PHOTO_SUFFIXES, list_files
     from zegot_jax.figures.results import source_mark
 
     photos: dict[Path, Path] = {}

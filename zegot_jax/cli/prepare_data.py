@@ -23,9 +23,9 @@ def run(args: argparse.Namespace) -> None:
     if args.sheet and args.sheet.suffix.lower() != ".png":
         raise ZegotError(f"--sheet is {args.sheet}. Give a file name that ends in .png.")
 
-    from zegot_jax.data.prepared import prepare
-    from zegot_jax.data.report import describe
     from zegot_jax.data.settings import DataSettings
+    from zegot_jax.data.storage.prepared import prepare
+    from zegot_jax.data.storage.report import describe
     from zegot_jax.figures.data_sheet import draw_data_sheet
 
     data = prepare(DataSettings(**config.data.to_dict()))

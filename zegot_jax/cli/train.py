@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> None:
     config = options.config_of(args)
     options.join_hosts(args)
 
-    from zegot_jax.inference.metrics import format_result
+    from zegot_jax.inference.scoring.metrics import format_result
     from zegot_jax.jobs.training import train_and_draw
     from zegot_jax.runs import hosts
     from zegot_jax.runs.config import default_workdir

@@ -10,10 +10,10 @@ from typing import Any
 
 from transformers import CLIPConfig, CLIPTokenizerFast
 
-from zegot_jax.clip import layout, open_clip_format, openai_format, rivals, sources, weights
 from zegot_jax.clip.conventions import PIXEL_MEAN, PIXEL_STD, Conventions
+from zegot_jax.clip.files import layout, open_clip_format, openai_format, rivals, sources, weights
+from zegot_jax.clip.files.openai_format import Origin
 from zegot_jax.clip.model import PRECISIONS, Clip, Params
-from zegot_jax.clip.openai_format import Origin
 from zegot_jax.clip.precision import Hardware, choose_precision
 from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.files import read_json

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from zegot_jax.clip.attention import fused_attention_works
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.precision import Hardware
+from zegot_jax.clip.towers.attention import fused_attention_works
 
 
 def in_own_precision(clip: Clip) -> Params:

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from transformers import CLIPConfig, CLIPTokenizerFast
 
+from zegot_jax.clip.files.sources import MINI
+from zegot_jax.clip.files.weights import parameter_shapes
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.model import Clip
-from zegot_jax.clip.sources import MINI
-from zegot_jax.clip.weights import parameter_shapes
 
 
 def vit_b16_config() -> CLIPConfig:

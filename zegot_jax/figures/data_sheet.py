@@ -13,10 +13,10 @@ from matplotlib.patches import Patch
 from PIL import Image
 
 from zegot_jax.data.classes import VOID, ClassList
-from zegot_jax.data.masks import Labels
-from zegot_jax.data.preparation import stored_metadata
-from zegot_jax.data.prepared import PreparedData
+from zegot_jax.data.images.masks import Labels
 from zegot_jax.data.settings import UNLABELLED_SPLIT
+from zegot_jax.data.storage.preparation import stored_metadata
+from zegot_jax.data.storage.prepared import PreparedData
 from zegot_jax.figures.canvas import drawing
 from zegot_jax.figures.overlay import class_colours
 

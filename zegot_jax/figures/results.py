@@ -15,8 +15,8 @@ from jaxtyping import Int
 from PIL import Image
 from PIL.PngImagePlugin import PngImageFile, PngInfo
 
-from zegot_jax.data.geotiff import Georeference, write_geotiff
-from zegot_jax.data.photos import name_endings
+from zegot_jax.data.images.photos import name_endings
+from zegot_jax.data.writing.geotiff import Georeference, write_geotiff
 from zegot_jax.figures.overlay import class_colours, draw_overlay
 from zegot_jax.files import replacing
 

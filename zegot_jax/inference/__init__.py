@@ -1,1 +1,1 @@
-"""The `Segmenter`, sliding windows, metrics and evaluation."""
+"""From photos and class names to label maps, and to scores."""

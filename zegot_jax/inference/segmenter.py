@@ -16,15 +16,16 @@ from PIL import Image
 
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.placement import placed
-from zegot_jax.clip.readouts import READOUTS
+from zegot_jax.clip.towers.readouts import READOUTS
 from zegot_jax.data.classes import ClassList
-from zegot_jax.data.photos import PHOTO_SUFFIXES, Photo, list_files
+from zegot_jax.data.images.photos import PHOTO_SUFFIXES, Photo, list_files
 from zegot_jax.errors import ZegotError, require_choice
-from zegot_jax.inference.background import Floor, with_ready_background
-from zegot_jax.inference.labelling import Segmentation
+from zegot_jax.inference.labels.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.predictor import Weights, branch_logits, image_tower_of
+from zegot_jax.inference.untrained.background import Floor, with_ready_background
 from zegot_jax.inference.wordings import ClassEntry, parse_classes
+from zegot_jax.model.resampling import resized
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.locations import local_folder
 from zegot_jax.runs.restore import load_run
@@ -216,9 +217,8 @@ def _full_logits(
             f"pixels has shape {pixels.shape}. It must be [..., H, W, 3], with H and W multiples of {patch}."
         )
     batch = jnp.asarray(pixels).reshape(-1, *pixels.shape[-3:])
-    shape = (*batch.shape[:3], len(weights.text))
     branches = branch_logits(model, decode, weights, batch)
-    logits = sum(jax.image.resize(branch, shape, "bilinear", antialias=False) for branch in branches)
+    logits = sum(resized(branch, batch.shape[1:3], channels_last=True) for branch in branches)
     return by_class(jnp.reshape(logits, (*pixels.shape[:-1], -1)))
 
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
-from zegot_jax.data.prepared import Example, PreparedData, prepare
+from zegot_jax.data.storage.prepared import Example, PreparedData, prepare
 from zegot_jax.errors import ZegotError
 from zegot_jax.figures.results import ResultWriter
 from zegot_jax.files import read_json, write_json
-from zegot_jax.inference import evaluation
-from zegot_jax.inference.labelling import Segmentation
+from zegot_jax.inference.labels.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
+from zegot_jax.inference.scoring import data_set, protocol
 from zegot_jax.inference.segmenter import Segmenter, pipeline_of
 from zegot_jax.jobs.logging_guard import guarded_logging
 from zegot_jax.runs import hosts
@@ -96,12 +96,12 @@ class Evaluation:
                 hosts.on_first_host(claim)
             data = self._data(config, record)
             run = hosts.on_every_host(lambda: load_run(workdir, self.overrides))
-            result = self._score(Pipeline.of_run(run, batch_size), data, split) | {"step": run.step}
-            result |= hosts.on_first_host(lambda: _reported_by_training(workdir, result))
-            other_data = data.name if evaluation.is_transfer(data, record) else ""
-            file = workdir / result_name(record, result.get("overrides", {}), split, other_data, self.refine)
+            other_data = data.name if protocol.is_transfer(data, record) else ""
+            file = workdir / result_name(record, protocol.departures(data, run.record), split, other_data, self.refine)
             if self.output and self.output.resolve() == (workdir / "eval.json").resolve() != file.resolve():
                 raise ZegotError(f"{self.output} is kept for the run as it was trained. Choose another file.")
+            result = self._score(Pipeline.of_run(run, batch_size), data, split) | {"step": run.step}
+            result |= hosts.on_first_host(lambda: _reported_by_training(workdir, result))
             if not own:
                 return _stored(result, self.output)
             return _stored(result, own.folder / file.name)._replace(file=f"{own.name}/{file.name}")
@@ -128,7 +128,7 @@ class Evaluation:
                 place = writer.reserve(Path(example.id), f"{data.name}/{split}/{example.id}")
                 writer.write(place, example.photo, segmentation.labels, segmentation.classes)
 
-        return evaluation.evaluate(pipeline, data, split, show, refine=self.refine)
+        return data_set.evaluate(pipeline, data, split, show, refine=self.refine)
 
 
 def _with_data_of(other: ConfigDict, own: ConfigDict) -> ConfigDict:

@@ -6,11 +6,11 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from zegot_jax.data.prepared import PreparedData
+from zegot_jax.data.storage.prepared import PreparedData
 from zegot_jax.figures.found import draw_found
 from zegot_jax.figures.samples import Prediction, draw_samples
-from zegot_jax.inference.evaluation import segment_examples
 from zegot_jax.inference.pipeline import Pipeline
+from zegot_jax.inference.scoring.data_set import segment_examples
 from zegot_jax.jobs.logging_guard import guarded_logging
 from zegot_jax.runs import hosts
 from zegot_jax.runs.config import ConfigSource, as_config, default_workdir

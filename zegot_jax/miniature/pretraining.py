@@ -95,16 +95,16 @@ def _optimizer(steps: int) -> optax.GradientTransformation:
     return optax.chain(optax.clip_by_global_norm(1.0), muon)
 
 
-def train_mini_clip(fashion_mnist: Path, output: Path, steps: int, seed: int = 0) -> None:
+def train_mini_clip(fashion_mnist: Path, output: Path, steps: int) -> None:
     """Trains on Fashion-MNIST's training split and writes a Hugging Face CLIP folder."""
     items = collage.read_fashion_mnist(fashion_mnist, "train")
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     corpus = [*collage.CLASS_NAMES, *collage.TINTS, *_OPENINGS, *_FILLER, "and"]
     tokenizer = architecture.write_tokenizer(corpus, output)
     module = architecture.build_module(tokenizer, collage.SIZE)
     optimizer = _optimizer(steps)
     params = jax.jit(lambda key, batch: module.init(key, batch, method=_loss))(
-        jax.random.key(seed), _draw_batch(items, tokenizer, rng)
+        jax.random.key(0), _draw_batch(items, tokenizer, rng)
     )["params"]
 
     @jax.jit

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from zegot_jax.clip import text
-from zegot_jax.clip.layers import l2_normalize
 from zegot_jax.clip.model import Clip, Params
+from zegot_jax.clip.towers import text
+from zegot_jax.clip.towers.layers import l2_normalize
 from zegot_jax.errors import ZegotError
 from zegot_jax.model.settings import ModelSettings
 

@@ -1,7 +1,15 @@
-"""Bilinear resampling as a matrix, with half-pixel centres and no antialiasing, as PyTorch does it."""
+"""Bilinear resampling, with half-pixel centres and no antialiasing, as PyTorch does it."""
 
+import jax
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array, Float
+
+
+def resized(maps: Float[Array, "..."], size: tuple[int, ...], channels_last: bool = False) -> Float[Array, "..."]:
+    """From `[..., h, w]` to `[..., *size]`, or likewise before a last axis of channels."""
+    shape = (*maps.shape[:-3], *size, maps.shape[-1]) if channels_last else (*maps.shape[:-2], *size)
+    return jax.image.resize(maps, shape, "bilinear", antialias=False)
 
 
 def bilinear_matrix(target: int, source: int) -> scipy.sparse.csr_array:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from zegot_jax.clip.adaptation import Adaptation
-from zegot_jax.clip.image import ImageFeatures, encode_images
-from zegot_jax.clip.layers import l2_normalize
 from zegot_jax.clip.model import Clip, Params
+from zegot_jax.clip.towers.adaptation import Adaptation
+from zegot_jax.clip.towers.image import ImageFeatures, encode_images
+from zegot_jax.clip.towers.layers import l2_normalize
 from zegot_jax.model import prompts
 from zegot_jax.model.decoders import DECODERS
 from zegot_jax.model.decoders.base import Decoder, Encoded

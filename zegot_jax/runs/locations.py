@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from zegot_jax.clip import hub
+from zegot_jax.clip.files import hub
 from zegot_jax.errors import ZegotError
 from zegot_jax.runs import hosts, record
 from zegot_jax.runs.export import WEIGHTS_FILE

@@ -30,8 +30,10 @@ def _guessed_defaults(settings: dict[str, Any]) -> Any:
     return load_config(f"{origin}:literal" if origin in _HAVE_LITERAL else origin)
 
 
-def checkpoint_of_format_2(stored: Arrays, untrained: Arrays) -> Arrays:
+def checkpoint_of_format_2(stored: Arrays, version: int, untrained: Arrays) -> Arrays:
     """Format 1 had AdamW's moments in place of the optimiser's state, and drew the anchor again at each launch."""
+    if version >= 2:
+        return stored
     arrays = {name: array for name, array in stored.items() if not name.startswith("moments.")}
     for name, fresh in untrained.items():
         moment = re.fullmatch(r"opt_state\..*\.(mu|nu)\.zegot\.(.+)", name)

@@ -8,8 +8,8 @@ from typing import Any
 
 import yaml
 
-from zegot_jax.clip import hub
-from zegot_jax.clip.sources import MINI
+from zegot_jax.clip.files import hub
+from zegot_jax.clip.files.sources import MINI
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json
 from zegot_jax.runs.record import RunRecord

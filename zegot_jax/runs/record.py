@@ -7,8 +7,8 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from zegot_jax.clip.files.sources import MINI
 from zegot_jax.clip.model import Clip
-from zegot_jax.clip.sources import MINI
 from zegot_jax.data.classes import ClassList, training_view
 from zegot_jax.data.settings import UNLABELLED_SPLIT
 from zegot_jax.errors import ZegotError

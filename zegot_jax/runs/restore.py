@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from zegot_jax.clip.layout import WEIGHT_SUFFIXES
+from zegot_jax.clip.files.layout import WEIGHT_SUFFIXES
+from zegot_jax.clip.files.sources import MINI
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.model import Params
 from zegot_jax.clip.placement import placed
-from zegot_jax.clip.sources import MINI
 from zegot_jax.errors import ZegotError
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.arrays import from_arrays

@@ -2,11 +2,12 @@
 
 import math
 import os
+from collections.abc import Collection
 
 from ml_collections import ConfigDict
 
-from zegot_jax.clip.image import READOUTS
 from zegot_jax.clip.model import PRECISIONS
+from zegot_jax.clip.towers.image import READOUTS
 from zegot_jax.data.classes import SETTINGS
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.errors import ZegotError, require_choice
@@ -19,7 +20,7 @@ from zegot_jax.mpot.solver import METHODS
 from zegot_jax.runs.config import flatten
 from zegot_jax.runs.urls import local_path
 
-_CHOICES = {
+_CHOICES: dict[str, Collection[str]] = {
     "clip.precision": PRECISIONS,
     "model.prompts": PROMPT_KINDS,
     "model.alignment": ALIGNMENTS,
@@ -48,7 +49,7 @@ _BELOW_ONE = ("model.dropout", "model.stochastic_depth", "optimizer.restart_at")
 def check_config(config: ConfigDict) -> None:
     values = flatten(config)
     for key, choices in _CHOICES.items():
-        require_choice(key, values[key], choices)
+        require_choice(key, values[key], list(choices))
     for key, value in values.items():
         if isinstance(value, int | float) and key not in _SIGNED and not 0 <= value < math.inf:
             raise ZegotError(f"{key} is {value}. It must be finite, and not negative.")

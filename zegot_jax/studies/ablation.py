@@ -9,10 +9,10 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
-from zegot_jax.data.prepared import prepare
-from zegot_jax.data.unlabelled import UnlabelledPhotos
+from zegot_jax.data.batching.unlabelled import UnlabelledPhotos
+from zegot_jax.data.storage.prepared import prepare
 from zegot_jax.files import read_json, replacing, write_json
-from zegot_jax.inference.metrics import HEADLINES
+from zegot_jax.inference.scoring.metrics import HEADLINES
 from zegot_jax.jobs.evaluation import Evaluation, result_name
 from zegot_jax.runs import hosts, resuming
 from zegot_jax.runs.config import differences, overridden, slug
@@ -21,7 +21,7 @@ from zegot_jax.runs.record import OPERATIONAL, RunRecord
 from zegot_jax.runs.settings import check_config, data_settings
 from zegot_jax.studies.variants import Variants
 from zegot_jax.training.loop import train
-from zegot_jax.training.run_folder import begun_run
+from zegot_jax.training.running.run_folder import begun_run
 
 FORMAT_VERSION = 1
 _SCORES = ("miou_seen", "miou_unseen", "hiou")

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, UInt8
 from PIL import Image
 
-from zegot_jax.clip.image import encode_images
 from zegot_jax.clip.model import Params
+from zegot_jax.clip.towers.image import encode_images
 from zegot_jax.data.classes import ClassList
 from zegot_jax.figures.analysis import Inspection
 from zegot_jax.model import prompts

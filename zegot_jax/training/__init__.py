@@ -1,1 +1,1 @@
-"""Losses, pseudo-labels, the optimiser, the compiled step and the loop."""
+"""The loop, the compiled step, and what it minimises and how."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 from ml_collections import ConfigDict
 
-from zegot_jax.data.prepared import PreparedData
+from zegot_jax.data.storage.prepared import PreparedData
 from zegot_jax.errors import TrainingStoppedError
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.runs import hosts
@@ -18,14 +18,14 @@ from zegot_jax.runs.arrays import from_arrays, to_arrays
 from zegot_jax.runs.checkpoints import Checkpoint
 from zegot_jax.runs.locations import Destination
 from zegot_jax.runs.migrations import checkpoint_of_format_2
-from zegot_jax.training.assessment import Assessor
-from zegot_jax.training.findings import Findings
-from zegot_jax.training.launch import Inputs, load_inputs
-from zegot_jax.training.run_folder import RunFolder
-from zegot_jax.training.signals import StopSignals
+from zegot_jax.training.running.assessment import Assessor
+from zegot_jax.training.running.findings import Findings
+from zegot_jax.training.running.launch import Inputs, load_inputs
+from zegot_jax.training.running.run_folder import RunFolder
+from zegot_jax.training.running.signals import StopSignals
+from zegot_jax.training.running.stepper import Stepper, stepping
+from zegot_jax.training.running.warm_start import borrowed_params
 from zegot_jax.training.step import Trainer, TrainState
-from zegot_jax.training.stepper import Stepper, stepping
-from zegot_jax.training.warm_start import borrowed_params
 
 _log = logging.getLogger(__name__)
 
@@ -66,9 +66,7 @@ def _starting_state(
     if checkpoint:
         finished = checkpoint.step == config.total_steps
         _log.info("%s %s step %d.", folder.name, "has finished, at" if finished else "resumes from", checkpoint.step)
-        arrays = checkpoint.arrays
-        if checkpoint.version == 1:
-            arrays = checkpoint_of_format_2(arrays, to_arrays(untrained))
+        arrays = checkpoint_of_format_2(checkpoint.arrays, checkpoint.version, to_arrays(untrained))
         return from_arrays(arrays, untrained, folder.path)
     if config.init_from:
         return trainer.starting_at(hosts.on_first_host(lambda: borrowed_params(config, trainer, untrained.params)))

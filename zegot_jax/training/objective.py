@@ -10,7 +10,8 @@ from zegot_jax.clip.model import Params
 from zegot_jax.errors import ZegotError
 from zegot_jax.model.zegot import Outputs
 from zegot_jax.training import losses
-from zegot_jax.training.measures import Mean, Measures, Sum
+from zegot_jax.training.parallel.measures import Mean, Measures, Sum
+from zegot_jax.training.pixel_sums import Terms
 
 # Of the trained weights, the text before Q, and one image's outputs. It gives one number, with its weight applied.
 Regulariser = Callable[[Params, Float[Array, "K N D"], Outputs], Float[Array, ""]]
@@ -28,7 +29,8 @@ def objective(
     totals: losses.Totals,
 ) -> tuple[Mean, Measures]:
     """The loss on a part of a batch, and its terms for the log."""
-    total, logged = jnp.float32(0), {}
+    total = jnp.float32(0)
+    logged: Terms = {}
     for branch, logits in (("mpot", outputs.aligned), ("decoder", outputs.decoded)):
         if logits is not None:
             terms, image_weights = losses.FORMS[settings.form](logits, labels, active, totals)

@@ -12,19 +12,21 @@ from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, UInt8
 from ml_collections import ConfigDict
 
 from zegot_jax.clip.model import Clip, Params
-from zegot_jax.clip.text import PackedTexts
+from zegot_jax.clip.towers.text import PackedTexts
 from zegot_jax.data.classes import ClassList
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import ZegOT, initial_key, keeping_text
 from zegot_jax.runs.settings import model_settings
-from zegot_jax.training import batch_parts, losses, optimizer, search
-from zegot_jax.training.devices import AXIS
+from zegot_jax.training import losses, optimizer
 from zegot_jax.training.diagnostics import diagnostics
-from zegot_jax.training.measures import Max, Mean, Measures, Sum
 from zegot_jax.training.objective import objective
-from zegot_jax.training.pseudo_labels import Phases, Teacher
-from zegot_jax.training.search import Moments
-from zegot_jax.training.view import View
+from zegot_jax.training.parallel import batch_parts
+from zegot_jax.training.parallel.devices import AXIS
+from zegot_jax.training.parallel.measures import Max, Mean, Measures, Sum
+from zegot_jax.training.teachers import search
+from zegot_jax.training.teachers.pseudo_labels import Phases, Teacher
+from zegot_jax.training.teachers.search import Moments
+from zegot_jax.training.teachers.view import View
 
 Metrics = dict[str, Float[Array, ""]]
 
@@ -166,8 +168,9 @@ class Trainer:
                 state.step, teacher, frozen.wordings, state.own_cosines, view, part.labels
             )
             mean, terms = objective(self.loss, params, text, outputs, targets, active, totals)
-            bookkeeping = {"loss": mean, "stop": Max(jnp.asarray(stop))} | {name: Sum(m) for name, m in moments.items()}
-            return mean.total, terms | diagnostics(features, outputs, targets) | bookkeeping
+            measures = terms | diagnostics(features, outputs, targets) | {name: Sum(m) for name, m in moments.items()}
+            measures["loss"], measures["stop"] = mean, Max(jnp.asarray(stop))
+            return mean.total, measures
 
         differentiate = jax.grad(loss, argnums=(0, 1), has_aux=True)
         batch = _Part(pixels, labels.astype(jnp.int32), self._dropout_keys(state.step, len(pixels)))

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, UInt8
 
 from zegot_jax.clip.model import Params
-from zegot_jax.data.prepared import prepare
-from zegot_jax.inference import windows
+from zegot_jax.data.storage.prepared import prepare
 from zegot_jax.inference.predictor import Predictor
+from zegot_jax.inference.windows import cutting
 from zegot_jax.runs.restore import load_run
 from zegot_jax.runs.settings import data_settings
 
@@ -28,6 +28,6 @@ def trained_scores(workdir: Path, count: int) -> Float[np.ndarray, "problems N M
         return scores.reshape(-1, *scores.shape[-2:])
 
     photos = range(min(len(split), math.ceil(count / len(text))))
-    first_windows = (windows.cut(split[index].photo, record.config.data.crop_size)[1][0] for index in photos)
+    first_windows = (cutting.cut(split[index].photo, record.config.data.crop_size)[1][0] for index in photos)
     found = np.concatenate([scores_of(model.clip.params, window[None]) for window in first_windows])
     return np.random.default_rng(0).permutation(found)[:count]

@@ -15,7 +15,8 @@ from zegot_jax.clip.model import Clip
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.predictor import Predictor
 from zegot_jax.model import prompts
-from zegot_jax.training import devices, losses
+from zegot_jax.training import losses
+from zegot_jax.training.parallel import devices
 
 _CEILING_SIDE = 2048
 

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, UInt8
 from torch import Tensor
 
 from zegot_jax.benchmarks.step.torch_zegot import TorchZegOT, resize
-from zegot_jax.inference.stock import LOGIT_SCALE
-from zegot_jax.inference.windows import Axis
+from zegot_jax.inference.untrained.stock import LOGIT_SCALE
+from zegot_jax.inference.windows.cutting import Axis
 
 Patches = Float[Tensor, "B M width"]
 Pairs = Float[Tensor, "B M M"]

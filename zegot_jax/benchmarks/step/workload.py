@@ -11,7 +11,7 @@ from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.model import Clip
 from zegot_jax.clip.placement import placed
 from zegot_jax.clip.random_weights import random_clip, vit_b16_config
-from zegot_jax.data.batches import Batch
+from zegot_jax.data.batching.batches import Batch
 from zegot_jax.data.classes import HIDDEN, VOID, ClassList
 from zegot_jax.data.sources import source_of
 from zegot_jax.errors import ZegotError

@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-from zegot_jax.data.class_files import read_class_file
+from zegot_jax.data.class_files.reading import read_class_file
 from zegot_jax.data.classes import VOID, ClassList
+from zegot_jax.data.images.masks import MaskCode
+from zegot_jax.data.images.photos import PHOTO_SUFFIXES, list_files
 from zegot_jax.data.lists import read_text
-from zegot_jax.data.masks import MaskCode
-from zegot_jax.data.photos import PHOTO_SUFFIXES, list_files
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.sources.listing import Listing, Sample, require_layout
 from zegot_jax.errors import ZegotError

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from zegot_jax.data.classes import VOID, ClassList
-from zegot_jax.data.masks import MaskCode
-from zegot_jax.data.photos import PHOTO_SUFFIXES, list_files
+from zegot_jax.data.images.masks import MaskCode
+from zegot_jax.data.images.photos import PHOTO_SUFFIXES, list_files
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.sources.listing import Listing, Sample, require_layout
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from zegot_jax.data import collage
 from zegot_jax.data.classes import VOID, ClassList
-from zegot_jax.data.masks import Labels
+from zegot_jax.data.images.masks import Labels
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.sources import demo
 from zegot_jax.data.sources.listing import Listing, Sample

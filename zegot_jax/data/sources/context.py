@@ -10,7 +10,7 @@ import numpy as np
 import pycocotools.mask
 
 from zegot_jax.data.classes import VOID, ClassList
-from zegot_jax.data.masks import Labels, MaskCode
+from zegot_jax.data.images.masks import Labels, MaskCode
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.sources import voc
 from zegot_jax.data.sources.listing import Listing, Sample, read_ids, require_layout

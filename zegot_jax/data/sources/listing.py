@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from zegot_jax.data.classes import ClassList
+from zegot_jax.data.images.masks import Labels
 from zegot_jax.data.lists import read_list
-from zegot_jax.data.masks import Labels
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.errors import ZegotError
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from zegot_jax.data.classes import VOID, ClassList
-from zegot_jax.data.masks import Labels, MaskCode, voc_palette
-from zegot_jax.data.photos import list_files
+from zegot_jax.data.images.masks import Labels, MaskCode, voc_palette
+from zegot_jax.data.images.photos import list_files
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.sources.listing import Listing, Sample, read_ids, require_layout
 from zegot_jax.errors import ZegotError

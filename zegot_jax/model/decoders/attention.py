@@ -5,10 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from zegot_jax.clip.layers import l2_normalize
+from zegot_jax.clip.towers.layers import l2_normalize
 from zegot_jax.model.decoders.base import Decoded, Decoder, Encoded
 from zegot_jax.model.dropout import Keys, dropout, for_use
 from zegot_jax.model.matching import solve_plans
+from zegot_jax.model.resampling import resized
 
 _LAYERS = 3
 _FEED_FORWARD_RATIO = 4
@@ -80,4 +81,4 @@ class _QuarterPatches(nn.Module):
         shape = (batch, 2 * height, 2 * width, size)
         side_by_side = jnp.moveaxis(layers, 1, 3).reshape(batch, height, width, -1)
         corrections = _dense(4 * size, "corrections")(side_by_side).reshape(batch, height, width, 2, 2, size)
-        return jax.image.resize(layers[:, -1], shape, "bilinear") + corrections.swapaxes(2, 3).reshape(shape)
+        return resized(layers[:, -1], shape[1:3], channels_last=True) + corrections.swapaxes(2, 3).reshape(shape)

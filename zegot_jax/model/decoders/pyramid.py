@@ -3,12 +3,12 @@
 import math
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from zegot_jax.model.decoders.convolution import Convolution
+from zegot_jax.model.resampling import resized
 
 _ATROUS_RATES = (3, 6, 9)  # DeepLab's 6, 12 and 18, on a grid of half its resolution
 Maps = Float[Array, "batch h w channels"]
@@ -28,10 +28,6 @@ class _Unit(nn.Module):
         return nn.relu(nn.GroupNorm(groups, epsilon=1e-5, use_fast_variance=False, name="norm")(maps))
 
 
-def _resize(maps: Maps, height: int, width: int) -> Float[Array, "batch height width channels"]:
-    return jax.image.resize(maps, (len(maps), height, width, maps.shape[-1]), "bilinear", antialias=False)
-
-
 class Pyramid(nn.Module):
     """An FPN whose three levels read the shallow, middle and deep layers, with ASPP on the deepest."""
 
@@ -48,13 +44,14 @@ class Pyramid(nn.Module):
             )
             for level, group in enumerate(groups)
         )
-        deep = _resize(deep, math.ceil(height / 2), math.ceil(width / 2))
+        deep = resized(deep, (math.ceil(height / 2), math.ceil(width / 2)), channels_last=True)
         pooled = nn.relu(nn.Dense(self.width, name="aspp_pool")(deep.mean((1, 2), keepdims=True)))
         branches = [_Unit(self.width, name="aspp_point")(deep), jnp.broadcast_to(pooled, deep.shape)]
         branches += [_Unit(self.width, 3, rate, name=f"aspp_{rate}")(deep) for rate in _ATROUS_RATES]
         deep = _Unit(self.width, name="aspp_merge")(jnp.concatenate(branches, axis=-1))
 
-        middle = _Unit(self.width, 3, name="smooth_1")(middle + _resize(deep, height, width))
-        fine = _Unit(max(1, self.width // 2), 3, name="smooth_0")(_resize(shallow + middle, 2 * height, 2 * width))
+        middle = _Unit(self.width, 3, name="smooth_1")(middle + resized(deep, (height, width), channels_last=True))
+        fine = resized(shallow + middle, (2 * height, 2 * width), channels_last=True)
+        fine = _Unit(max(1, self.width // 2), 3, name="smooth_0")(fine)
         # A near-zero start leaves the untrained model with CLIP's own prediction.
         return nn.Dense(self.outputs, kernel_init=nn.initializers.normal(1e-3), name="classifier")(fine)

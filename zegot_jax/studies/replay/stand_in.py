@@ -8,8 +8,8 @@ from jaxtyping import Float
 from transformers import CLIPConfig
 from transformers.models.clip.modeling_flax_clip import FlaxCLIPModule
 
+from zegot_jax.clip.files.weights import parameter_shapes
 from zegot_jax.clip.model import Params
-from zegot_jax.clip.weights import parameter_shapes
 from zegot_jax.miniature import architecture
 from zegot_jax.model.prompts import TEMPLATES
 from zegot_jax.studies.replay.embeddings import LEVELS_PER_DEVIATION, PATCH, Embeddings, spell

@@ -19,7 +19,6 @@ from zegot_jax.data.sources.custom.splits import with_val_split
 from zegot_jax.data.sources.listing import Listing, MissingDataError, Orientation, require_layout
 from zegot_jax.errors import ZegotError, require_choice
 
-FORM_OF_FIRST_RELEASE = "custom data"  # 0.1.0 misread some class files and masks, and named no format
 _FORMATS = {"masks": mask_folders, "coco": coco, "labelme": labelme, "yolo": yolo, "cityscapes": cityscapes_layout}
 _INSTRUCTIONS = """Set --config.data.root to an export in COCO JSON, labelme JSON, YOLO segmentation, or as masks from
 Roboflow, CVAT or labelme. Or set it to a folder that holds:

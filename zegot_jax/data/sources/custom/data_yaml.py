@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from zegot_jax.data.class_files import ClassFile, read_class_file
-from zegot_jax.data.class_trees import parse_tree
+from zegot_jax.data.class_files.reading import ClassFile, read_class_file
+from zegot_jax.data.class_files.trees import parse_tree
 from zegot_jax.data.lists import read_text
 from zegot_jax.data.sources.custom.export import NO_SPLIT, SPLIT_WORDS, Export, folder_meaning, read_marks
 from zegot_jax.data.sources.custom.splits import Splits

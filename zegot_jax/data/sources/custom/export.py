@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from zegot_jax.data.class_files import ClassFile, read_class_file
+from zegot_jax.data.class_files.reading import ClassFile, read_class_file
 from zegot_jax.data.classes import ClassList
-from zegot_jax.data.photos import PHOTO_SUFFIXES, list_files
+from zegot_jax.data.images.photos import PHOTO_SUFFIXES, list_files
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.sources.custom.renaming import Renaming
 from zegot_jax.errors import ZegotError

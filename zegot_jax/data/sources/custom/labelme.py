@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from zegot_jax.data.class_files import IGNORE
+from zegot_jax.data.class_files.reading import IGNORE
 from zegot_jax.data.classes import readable
-from zegot_jax.data.image_files import decode
-from zegot_jax.data.photos import as_shown
+from zegot_jax.data.images.decoding import decode
+from zegot_jax.data.images.photos import as_shown
 from zegot_jax.data.settings import UNLABELLED_SPLIT
 from zegot_jax.data.sources.custom.empty_photos import bare_sample
 from zegot_jax.data.sources.custom.export import Export

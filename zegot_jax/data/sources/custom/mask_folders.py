@@ -5,9 +5,9 @@ import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from zegot_jax.data.class_files import ClassFile
-from zegot_jax.data.image_files import READABLE_SUFFIXES
-from zegot_jax.data.masks import MASK_SUFFIXES
+from zegot_jax.data.class_files.reading import ClassFile
+from zegot_jax.data.images.decoding import READABLE_SUFFIXES
+from zegot_jax.data.images.masks import MASK_SUFFIXES
 from zegot_jax.data.sources import ade20k
 from zegot_jax.data.sources.custom import unread_formats
 from zegot_jax.data.sources.custom.data_yaml import DataYaml, find_data_yaml

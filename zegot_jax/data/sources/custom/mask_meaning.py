@@ -5,11 +5,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from zegot_jax.data.class_entries import Colour, parse_colour
-from zegot_jax.data.class_files import VOID_NAMES, ClassFile
+from zegot_jax.data.class_files.entries import Colour, parse_colour
+from zegot_jax.data.class_files.reading import VOID_NAMES, ClassFile
 from zegot_jax.data.classes import VOID, readable
+from zegot_jax.data.images.masks import VALUES, MaskCode
 from zegot_jax.data.lists import read_list
-from zegot_jax.data.masks import VALUES, MaskCode
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.sources import ade20k
 from zegot_jax.data.sources.custom.export import Export

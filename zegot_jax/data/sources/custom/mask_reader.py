@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Int
 
-from zegot_jax.data.class_entries import Colour
+from zegot_jax.data.class_files.entries import Colour
 from zegot_jax.data.classes import VOID
-from zegot_jax.data.mask_files import StoredMask, read_mask
-from zegot_jax.data.masks import UNKNOWN, Labels, MaskCode, UnknownColoursError, values_in
+from zegot_jax.data.images.mask_files import StoredMask, read_mask
+from zegot_jax.data.images.masks import UNKNOWN, Labels, MaskCode, UnknownColoursError, values_in
 from zegot_jax.data.sources.custom.export import Export, as_in_release_0_2
 from zegot_jax.data.sources.custom.mask_meaning import NO_PALETTE, chosen_void
 from zegot_jax.errors import ZegotError, bullet_list

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from zegot_jax.data.class_files import IGNORE
+from zegot_jax.data.class_files.reading import IGNORE
 from zegot_jax.data.classes import VOID, ClassList, readable, require_printable
-from zegot_jax.data.masks import Labels
+from zegot_jax.data.images.masks import Labels
 from zegot_jax.data.sources.listing import Listing, Sample
 from zegot_jax.errors import ZegotError, did_you_mean
 

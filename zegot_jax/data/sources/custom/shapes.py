@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from zegot_jax.data.class_files import IGNORE
+from zegot_jax.data.class_files.reading import IGNORE
 from zegot_jax.data.classes import VOID, readable, require_printable
-from zegot_jax.data.image_files import require_size
+from zegot_jax.data.images.decoding import require_size
 from zegot_jax.data.sources.custom.export import Export
 from zegot_jax.data.sources.custom.regions import Region, box_region, window_of
 from zegot_jax.data.sources.listing import Frame, Note, Painted, Size

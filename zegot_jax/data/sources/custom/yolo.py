@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from zegot_jax.data.class_files import IGNORE, ClassFile
+from zegot_jax.data.class_files.reading import IGNORE, ClassFile
 from zegot_jax.data.lists import read_text
 from zegot_jax.data.sources.custom.data_yaml import find_data_yaml
 from zegot_jax.data.sources.custom.export import Export, read_marks

@@ -1,0 +1,204 @@
+"""A run folder says what was really trained."""
+
+import json
+import random
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+import zegot_jax
+from tests import helpers
+from zegot_jax import Segmenter, ZegotError
+from zegot_jax.runs import config as configs
+from zegot_jax.runs.arrays import subtree
+from zegot_jax.runs.checkpoints import Checkpoints
+from zegot_jax.runs.config import overridden
+from zegot_jax.runs.export import export, read_trained
+from zegot_jax.runs.logs import read_metrics
+from zegot_jax.training.loop import train
+from zegot_jax.training.parallel import devices
+from zegot_jax.training.running import assessment, monitor
+from zegot_jax.training.step import Trainer
+
+
+@pytest.fixture
+def copy(run, tmp_path):
+    return shutil.copytree(run, tmp_path / "run")
+
+
+def read(path):
+    return json.loads(path.read_text())
+
+
+def test_a_run_records_where_it_came_from(run, settings, tmp_path):
+    stored = read(run / "config.json")
+    (launch,) = stored["history"]
+    assert stored["origin"] == {"bundled": "custom", "file": ""}
+    assert launch["overrides"].keys() == settings.keys()
+    assert (launch["step"], launch["devices"]) == (0, "2 × cpu in 1 process(es)")
+    assert (launch["versions"]["zegot_jax"], launch["versions"]["jax"]) == (zegot_jax.__version__, jax.__version__)
+    export(run, tmp_path / "export")
+    assert settings["data.root"] not in (tmp_path / "export" / "config.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("config_name", "flag", "message"),
+    [
+        ("otseg_recipe:custom", "--config.training.teacher=live", "another config, 'custom'"),
+        ("custom:literal", "--config.seed=0", "another config, 'custom'"),
+        ("custom", "--config.optimizer.learning_rate=0.5", "no step would be trained"),
+        ("custom", "--config.data.eval_split=train", "no step would be trained"),
+        ("custom", "--config.init_from=elsewhere", "init_from was ''"),
+    ],
+)
+def test_a_launch_that_would_make_the_record_false_is_refused(zegot, settings, copy, config_name, flag, message):
+    before = helpers.contents(copy)
+    status, output = zegot("train", "--config", config_name, *helpers.flags(settings), flag, "--workdir", copy)
+    assert (status, message in output) == (2, True), output
+    assert helpers.contents(copy) == before
+
+
+def test_ablate_refuses_a_rate_that_its_finished_runs_did_not_have(zegot, settings, run, tmp_path):
+    shutil.copytree(run, tmp_path / "base" / "seed_0")
+    before, flags = helpers.contents(tmp_path), helpers.flags(settings | {"optimizer.learning_rate": 0.5})
+    status, output = zegot("ablate", "--config", "custom", *flags, "--variants", "full", "--workdir", tmp_path)
+    assert (status, "no step would be trained" in output) == (2, True)
+    assert helpers.contents(tmp_path) == before
+
+
+def test_changed_labels_are_a_change_and_a_move_is_not(config, copy, tmp_path):
+    root = shutil.copytree(config.data.root, tmp_path / "moved")
+    moved = overridden(config, {"data.root": str(root), "log_every": 7, "baseline_photos": 0})
+    train(moved, copy)
+    stored = read(copy / "config.json")
+    assert (stored["data"]["root"], stored["log_every"]) == (str(root), 1)
+    assert stored["history"][-1]["changes"] == {"data.root": [config.data.root, str(root)]}
+    for kind in ("images", "masks"):
+        (root / kind / "val" / "0.png").unlink()
+    before = helpers.contents(copy)
+    with pytest.raises(ZegotError, match=r"the val data was 5 photos .* now 4 photos"):
+        train(moved, copy)
+    assert zegot_jax.evaluate(copy)["overrides"]["photos"].startswith("4 photos")
+    assert before.items() < helpers.contents(copy).items()
+
+
+def test_a_scoring_with_overrides_names_them_and_gets_its_own_file(copy):
+    before, changes = read(copy / "eval.json"), {"mpot.epsilon": 0.5}
+    result = zegot_jax.evaluate(copy, overrides=changes | {"data.workers": 3})
+    assert result == read(copy / "eval_mpot.epsilon=0.5.json")
+    assert result["overrides"] == changes
+    assert result["protocol"] == before["protocol"][:-1] + "; not as trained: mpot.epsilon=0.5."
+    assert zegot_jax.evaluate(Segmenter.load(copy, overrides=changes))["overrides"] == changes
+    with pytest.raises(ZegotError, match="kept for the run as it was trained"):
+        zegot_jax.evaluate(copy, overrides=changes, output=copy / "eval.json")
+    assert read(copy / "eval.json") == before
+
+
+@pytest.mark.slow
+def test_a_warm_start_is_anchored_at_what_it_borrowed_and_resumes_without_its_source(config, copy, tmp_path):
+    borrowed = read_trained(copy).weights["context"]
+    changes = {"seed": 5, "total_steps": 40, "optimizer.learning_rate": 0.01, "model.decoder": "shared"}
+    warm = overridden(config, changes | {"baseline_photos": 0, "checkpoint_every": 20})
+    train(overridden(warm, {"init_from": str(copy)}), tmp_path / "warm")
+    finished = Checkpoints(tmp_path / "warm").restore()
+    np.testing.assert_array_equal(subtree(finished.arrays, "anchor")["context"], borrowed)
+    assert np.corrcoef(finished.arrays["params.context"].ravel(), borrowed.ravel())[0, 1] > 0.95
+    shutil.rmtree(copy)
+    shutil.rmtree(tmp_path / "warm" / "checkpoints" / "40")
+    train(warm, tmp_path / "warm")
+    np.testing.assert_equal(Checkpoints(tmp_path / "warm").restore(), finished)
+    assert read(tmp_path / "warm" / "config.json")["init_from"] == str(copy)
+
+
+@pytest.fixture
+def cheap_launches(config, monkeypatch):
+    """A step that only notes its rate, and a score that only notes the step and ε. All else is real."""
+    initial, real_initial = {}, Trainer.initial
+
+    def once(self):
+        return initial.get("state") or initial.setdefault("state", real_initial(self))
+
+    def noting_step(step):
+        rate = np.full(2, step.__self__.optimizer_settings.learning_rate)
+        metrics = {"loss": rate, **dict.fromkeys(("stop", "broken_features", "unconverged_plans"), np.zeros(2))}
+        return lambda state, *_: (state._replace(step=state.step + 1), metrics)
+
+    def noting_score(pipeline, data, split, *_, **__):
+        changed = zegot_jax.inference.scoring.protocol.departures(data, pipeline.record)
+        scores = dict.fromkeys(assessment.HEADLINES, pipeline.record.config.mpot.epsilon)
+        return scores | {"protocol": str(changed), "pixels": 0} | ({"overrides": changed} if changed else {})
+
+    monkeypatch.setattr(Trainer, "initial", once)
+    monkeypatch.setattr(devices, "parallel", noting_step)
+    monkeypatch.setattr(devices, "replicate", jax.device_put)
+    monkeypatch.setattr(
+        devices,
+        "unreplicate",
+        lambda tree: jax.device_get(tree) if hasattr(tree, "step") else {k: v[0] for k, v in tree.items()},
+    )
+    monkeypatch.setattr(assessment, "evaluate", noting_score)
+    monkeypatch.setattr(zegot_jax.inference.scoring.data_set, "evaluate", noting_score)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+def test_the_record_is_true_after_any_sequence_of_commands(cheap_launches, settings, tmp_path, monkeypatch, seed):
+    rng, workdir, submit = random.Random(seed), tmp_path / "run", monitor.Monitor.submit
+    bundled = shutil.copytree(configs._BUNDLED, tmp_path / "configs")
+    monkeypatch.setattr(configs, "_BUNDLED", bundled)
+    flags = settings | {"total_steps": 4, "baseline_photos": 0, "model.decoder": "none", "data.workers": 0}
+    history, outcomes = [], set()
+
+    def launch(name="custom", stop_after=None, **changes):
+        def submit_or_stop(self, step, metrics):
+            submit(self, step, metrics)
+            if step == stop_after:
+                raise KeyboardInterrupt
+
+        monkeypatch.setattr(monitor.Monitor, "submit", submit_or_stop)
+        before = helpers.contents(workdir)
+        try:
+            train(helpers.configured(name, flags | changes), workdir, flags | changes)
+        except KeyboardInterrupt:
+            outcomes.add("stopped")
+        except ZegotError:
+            assert helpers.contents(workdir) == before
+            return outcomes.add("refused")
+        flags.update(changes)
+
+    def change_a_default():
+        source = (bundled / "custom.py").read_text()
+        (bundled / "custom.py").write_text(
+            source.replace("    return config", "    config.loss.dice += 1\n    return config")
+        )
+        launch()
+        assert step() == flags["total_steps"]
+
+    def step():
+        return Checkpoints(workdir).steps()[-1]
+
+    commands = [
+        lambda: launch(),
+        lambda: launch(stop_after=step() + 1, total_steps=flags["total_steps"] + 3),
+        lambda: launch(stop_after=step() + 1, **{"optimizer.learning_rate": rng.random()}),
+        lambda: launch(**{"optimizer.learning_rate": rng.random()}),
+        lambda: launch(**{"mpot.epsilon": 0.3}),
+        lambda: launch("custom:literal"),
+        lambda: zegot_jax.evaluate(workdir, overrides={"mpot.epsilon": rng.choice([0.05, 0.2])}),
+        change_a_default,
+    ]
+    launch(stop_after=2)
+    for command in rng.sample(commands, len(commands)) + rng.choices(commands, k=4):
+        command()
+        stored = read(workdir / "config.json")
+        assert stored["history"][: len(history)] == history
+        history = stored["history"]
+        for line in (line for line in read_metrics(workdir) if "loss" in line):
+            responsible = [entry for entry in history if entry["step"] < line["step"]][-1]
+            assert line["loss"] == responsible["overrides"]["optimizer.learning_rate"]
+        assert stored["optimizer"]["learning_rate"] == flags["optimizer.learning_rate"] == line["loss"]
+        assert (stored["name"], stored["loss"]["dice"], stored["mpot"]["epsilon"]) == ("custom", 1, 0.05)
+        for path in workdir.glob("eval*.json"):
+            assert read(path)["hiou"] == (0.05 if path.name == "eval.json" else read(path)["overrides"]["mpot.epsilon"])
+    assert outcomes == {"stopped", "refused"}

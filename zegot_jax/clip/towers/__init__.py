@@ -1,0 +1,1 @@
+"""The image and text towers, made of Hugging Face's submodules."""

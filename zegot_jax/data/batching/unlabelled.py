@@ -1,0 +1,75 @@
+"""Training photos with no labels: those in `data.extra_photos`, and those that the prepared data sets apart."""
+
+import dataclasses
+import hashlib
+import logging
+import os
+from pathlib import Path
+
+from PIL import Image
+
+from zegot_jax.data.images.photos import PHOTO_SUFFIXES, list_files, read_photo
+from zegot_jax.data.settings import UNLABELLED_SPLIT
+from zegot_jax.data.storage.prepared import PreparedData, Split
+from zegot_jax.errors import ZegotError, bullet_list
+from zegot_jax.progress import progress_bar
+from zegot_jax.threads import ordered_map
+
+_log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True)
+class UnlabelledPhotos:
+    """A random-access source. The files are read where they lie."""
+
+    files: list[Path]
+    bands: tuple[int, ...]
+    prepared: Split | None
+
+    @classmethod
+    def of(cls, data: PreparedData) -> "UnlabelledPhotos":
+        files = []
+        if data.settings.extra_photos:
+            folder = Path(data.settings.extra_photos).expanduser()
+            if not (files := list_files(folder, PHOTO_SUFFIXES)):
+                cause = "it holds no photo" if folder.is_dir() else "there is no such folder"
+                raise ZegotError(f"data.extra_photos is {folder}, but {cause}. Give a local folder of photos.")
+        return cls(files, data.settings.bands, data.splits.get(UNLABELLED_SPLIT))
+
+    def __len__(self) -> int:
+        return len(self.files) + len(self.prepared or ())
+
+    def __getitem__(self, index: int) -> Image.Image:
+        if index < len(self.files) or self.prepared is None:
+            return read_photo(self.files[index], self.bands)
+        return self.prepared[index - len(self.files)].photo
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        """As those of `PreparedData`, whose entry for the same split they replace."""
+        digest = hashlib.sha256(repr([(path.name, path.stat().st_size) for path in self.files]).encode()).hexdigest()
+        return {UNLABELLED_SPLIT: f"{len(self):,} photos ({digest[:8]})"} if len(self) else {}
+
+    def check(self, data: PreparedData) -> None:
+        """Reads each file once, so that a bad one does not end the run hours later."""
+        if not self.files:
+            return
+        scored = data.split(data.settings.eval_split).records
+        scored_photos = {hashlib.sha256(scored[index]["photo"]).digest() for index in range(len(scored))}
+
+        def is_scored(path: Path) -> bool | ZegotError:
+            try:
+                read_photo(path, self.bands)
+            except ZegotError as error:
+                return error
+            return hashlib.sha256(path.read_bytes()).digest() in scored_photos
+
+        checks = ordered_map(is_scored, self.files, min(16, os.cpu_count() or 1))
+        results = list(progress_bar("Checking extra photos", len(self.files), "photo", checks))
+        if problems := [str(result) for result in results if isinstance(result, ZegotError)]:
+            raise ZegotError(f"data.extra_photos has {len(problems)} bad file(s):{bullet_list(problems, limit=20)}")
+        if leaked := [path for path, result in zip(self.files, results, strict=True) if result]:
+            _log.warning(
+                "%d extra photo(s) are also in the %s split, which flatters its scores. The first is %s.",
+                *(len(leaked), data.settings.eval_split, leaked[0]),
+            )

@@ -1,0 +1,1 @@
+"""Class files, in every form that people and their tools write."""

@@ -1,0 +1,1 @@
+"""Prepared data sets: building them through TFDS, finding them again, and opening them."""

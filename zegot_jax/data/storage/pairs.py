@@ -1,0 +1,84 @@
+"""Checks that a photo and its mask belong together, and encodes the pair for storage."""
+
+import hashlib
+import io
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from zegot_jax.data.images.decoding import decode
+from zegot_jax.data.images.masks import Labels, encode_labels
+from zegot_jax.data.images.photos import as_shown, turned_upright
+from zegot_jax.data.sources.listing import Frame, Note, Orientation, Painted, Sample, Size
+from zegot_jax.errors import ZegotError
+
+
+class Pair(NamedTuple):
+    photo: bytes  # the original file, untouched unless bands were chosen
+    labels: bytes  # for the upright photo
+    pixel_counts: Int[np.ndarray, " void_and_K"]
+    notes: Sequence[Note]
+    fingerprint: bytes  # of the upright pixels, if asked for
+
+
+def check_pair(
+    sample: Sample, class_count: int, orientation: Orientation, fingerprint: bool = False
+) -> Pair | list[str]:
+    """The encoded pair, or everything that is wrong with it."""
+    name = sample.photo if isinstance(sample.photo, Path) else sample.id
+    problems = []
+    try:
+        content = sample.photo.read_bytes() if isinstance(sample.photo, Path) else sample.photo()
+        stored = decode(content, name)
+        photo = as_shown(stored, name, sample.bands)
+        if sample.bands and stored.format == "TIFF":
+            photo.save(buffer := io.BytesIO(), "PNG", compress_level=1)
+            content = buffer.getvalue()
+    except OSError as error:
+        problems.append(f"{name} cannot be read: {error.strerror}. Restore it, or take it off the list.")
+    except ZegotError as error:
+        problems.append(str(error))
+    try:
+        if not sample.mask.exists():
+            raise ZegotError(f"{name} has no mask: {sample.mask} is missing. Add it, or remove the photo.")
+        read = sample.read_labels(sample.mask)
+        if problems:
+            return problems
+        size = photo.height, photo.width
+        frame = Frame(size, size[::-1] if stored.orientation > 4 else size, stored.orientation != 1)
+        labels, notes, is_upright = read(frame) if callable(read) else Painted(read)
+        labels = _align(labels, size, stored.orientation, Orientation("upright") if is_upright else orientation, sample)
+    except ZegotError as error:
+        return [*problems, str(error)]
+    digest = hashlib.sha256(str(size).encode() + photo.tobytes()).digest() if fingerprint else b""
+    counts = np.bincount(labels.ravel() + 1, minlength=class_count + 1)
+    return Pair(content, encode_labels(labels), counts, notes, digest)
+
+
+def _align(labels: Labels, size: Size, exif: int, orientation: Orientation, sample: Sample) -> Labels:
+    """Sizes tell whether a mask was drawn on the upright or the stored pixels; where they cannot, a setting must."""
+    turned = turned_upright(labels, exif)
+    fitting = {kind: mask for kind, mask in (("upright", labels), ("stored", turned)) if mask.shape == size}
+    if not fitting:
+        raise ZegotError(
+            f"{sample.mask} is {labels.shape[1]} × {labels.shape[0]}, but {sample.photo} is {size[1]} × {size[0]}. "
+            "A mask must have the size of its photo."
+        )
+    if orientation.drawn_on in fitting:
+        return fitting[orientation.drawn_on]
+    if len(fitting) > 1 and exif != 1:
+        raise ZegotError(
+            f"{sample.photo} has an EXIF rotation, and its mask fits both ways. Set --config.data.mask_orientation to "
+            "upright if the masks were drawn on the photos as a viewer shows them, or else to stored."
+        )
+    kind, mask = fitting.popitem()
+    if orientation.is_binding:
+        raise ZegotError(
+            f"data.mask_orientation is {orientation.drawn_on}, but {sample.mask} has the {kind} size of "
+            f"{sample.photo}. If its labels follow those pixels, pass --config.data.mask_orientation={kind}. If not, "
+            "save the photos upright and export again."
+        )
+    return mask

@@ -1,0 +1,116 @@
+"""Prepares a data set on first use, and again whenever its raw files change."""
+
+import hashlib
+import json
+import logging
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from zegot_jax.data.classes import ClassList
+from zegot_jax.data.settings import DataSettings
+from zegot_jax.data.sources import source_of
+from zegot_jax.data.sources.listing import Listing, MissingDataError, data_root
+from zegot_jax.data.storage import builders, migrations
+from zegot_jax.errors import ZegotError
+from zegot_jax.files import read_json
+
+_log = logging.getLogger(__name__)
+
+
+def prepared_folder(settings: DataSettings) -> Path:
+    folder = _found_or_built(settings)
+    for warning in stored_metadata(folder).get("warnings", ()):
+        _log.warning(warning)
+    return folder
+
+
+def stored_metadata(folder: Path) -> dict[str, Any]:
+    try:
+        metadata = read_json(folder / "metadata.json")
+    except ZegotError:
+        return {}  # opening it reports the damage
+    return metadata if isinstance(metadata, dict) else {}
+
+
+def _found_or_built(settings: DataSettings) -> Path:
+    source = source_of(settings.name)
+    if settings.name != "custom" and (settings.rename or settings.empty_photos != DataSettings.empty_photos):
+        raise ZegotError(f"data.rename and data.empty_photos have no effect on the {settings.name} data. Remove them.")
+    data_dir = Path(settings.tfds_dir or os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets").expanduser()
+    home = data_dir / builders.ZegotSegmentation.name
+    earlier = _copies(settings, home)
+    try:
+        listing = source.find(settings)
+    except MissingDataError:
+        if data_root(settings).exists() or not (copy := _copy_without_raw_files(settings, home)):
+            raise
+        return copy
+    classes = listing.classes or source.class_list(settings)
+    for warning in listing.warnings:
+        _log.warning(warning)
+    for split, samples in listing.splits.items():
+        if not samples:
+            raise ZegotError(f"The {split} split in {data_root(settings)} has no photos. Add some, or fix data.root.")
+
+    folder = home / f"{_origin(settings)}_{_content_digest(listing, classes)}" / builders.FORMAT_VERSION
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(folder.parent / "build.lock"):  # hosts that share a disk build once
+            if not folder.exists():
+                if earlier:
+                    misread = migrations.may_be_misread(stored_metadata(earlier[-1]))
+                    cause = migrations.MISREAD if misread else "The raw data has changed"
+                    _log.warning("%s, so it is prepared again. You can delete %s", cause, earlier[-1].parent)
+                for leftover in folder.parent.glob("incomplete.*"):
+                    shutil.rmtree(leftover)
+                _log.info("Preparing %s in %s", listing.form, folder)
+                builders.build(listing, classes, folder.parent.name, data_dir)
+    return folder
+
+
+def _copies(settings: DataSettings, home: Path) -> list[Path]:
+    return sorted(home.glob(f"{_origin(settings)}_*/{builders.FORMAT_VERSION}"), key=os.path.getmtime)
+
+
+def _copy_without_raw_files(settings: DataSettings, home: Path) -> Path | None:
+    own = _copies(settings, home)
+    if not (copies := own or _copies(migrations.with_older_rules(settings), home)):
+        return None
+    _log.warning("%s is gone, so the copy prepared from it is used: %s", data_root(settings), copies[-1])
+    if migrations.may_be_misread(stored_metadata(copies[-1])):
+        _log.warning("%s. Restore the raw files to have it prepared again.", migrations.MISREAD)
+    elif not own:
+        _log.warning(migrations.READ_BY_OLDER_RULES)
+    return copies[-1]
+
+
+def _origin(settings: DataSettings) -> str:
+    """Stands for where the data comes from, and the settings that change its labels."""
+    root = str(data_root(settings)) if settings.root else ""
+    options = [settings.sbd_root, settings.background, settings.void_value, settings.mask_values, settings.palette]
+    later = migrations.later_settings(settings)
+    digest = hashlib.sha256(json.dumps([root, *options, settings.mask_orientation, *later]).encode())
+    return f"{settings.name}_{digest.hexdigest()[:8]}"
+
+
+def _content_digest(listing: Listing, classes: ClassList) -> str:
+    """Changes when a raw file is added, removed or rewritten, without reading any of them."""
+    digest = hashlib.sha256(json.dumps([classes.names, listing.meaning, listing.problems]).encode())
+    for split, samples in listing.splits.items():
+        for sample in samples:
+            # The demo's photos are drawn, not read, and `meaning` covers what they are drawn from.
+            stamps = [_stamp(sample.photo), _stamp(sample.mask)] if isinstance(sample.photo, Path) else []
+            digest.update(json.dumps([split, sample.id, stamps]).encode())
+    return digest.hexdigest()[:12]
+
+
+def _stamp(path: Path) -> tuple[str, int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None  # the build reports it
+    return path.name, status.st_size, status.st_mtime_ns

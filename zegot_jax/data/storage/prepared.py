@@ -1,0 +1,98 @@
+"""A prepared data set, opened."""
+
+import dataclasses
+import hashlib
+import logging
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from PIL import Image
+
+from zegot_jax.data.classes import ClassList
+from zegot_jax.data.images.decoding import decode
+from zegot_jax.data.images.masks import Labels, decode_labels
+from zegot_jax.data.images.photos import as_shown
+from zegot_jax.data.settings import DataSettings
+from zegot_jax.data.sources import source_of
+from zegot_jax.data.storage import builders
+from zegot_jax.data.storage.coverage import coverage_warnings
+from zegot_jax.data.storage.preparation import prepared_folder
+from zegot_jax.data.undrawn import with_unseen
+from zegot_jax.errors import ZegotError, require_choice
+
+_log = logging.getLogger(__name__)
+
+
+class Example(NamedTuple):
+    id: str
+    photo: Image.Image
+    labels: Labels
+
+
+@dataclasses.dataclass(frozen=True)
+class Split:
+    """A random-access source of decoded examples."""
+
+    records: Any
+    applies_profiles: bool = True  # published scores on the benchmarks are of the RGB values as stored
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def __getitem__(self, index: int) -> Example:
+        record = self.records[index]
+        id_ = record["id"].decode()
+        name = f"The prepared photo of {id_!r}"
+        stored = decode(record["photo"], name)
+        photo = as_shown(stored if self.applies_profiles else dataclasses.replace(stored, profile=None), name)
+        photo.info.pop("icc_profile", None)
+        return Example(id_, photo, decode_labels(record["labels"]))
+
+
+@dataclasses.dataclass(frozen=True)
+class PreparedData:
+    name: str
+    folder: Path
+    classes: ClassList
+    splits: dict[str, Split]
+    form: str
+    official_counts: dict[str, int]
+    pixels: dict[str, list[int]]  # for each split: void, then each class
+    settings: DataSettings
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        """For each split, a summary that changes with its photo count or its labels, and not with its place."""
+        digests = {split: hashlib.sha256(repr(counts).encode()).hexdigest() for split, counts in self.pixels.items()}
+        return {split: f"{len(self.splits[split]):,} photos ({digest[:8]})" for split, digest in digests.items()}
+
+    def split(self, name: str) -> Split:
+        if name in ("train", "val") and name not in self.splits:
+            raise ZegotError(f"The {self.name} data has no {name} photos. Add some to data.root.")
+        require_choice("data.eval_split", name, sorted(self.splits))
+        return self.splits[name]
+
+
+def prepare(settings: DataSettings) -> PreparedData:
+    if settings.name != "custom":  # a slip in a name should not cost a whole preparation
+        source_of(settings.name).class_list(settings)
+    # Which classes are unseen changes no stored label.
+    data = _open(settings, prepared_folder(dataclasses.replace(settings, unseen=())))
+    for warning in coverage_warnings(data.classes, data.pixels, settings.eval_split):
+        _log.warning(warning)
+    return data
+
+
+def _open(settings: DataSettings, folder: Path) -> PreparedData:
+    try:
+        records, metadata = builders.open_built(folder)
+        splits = {str(name): Split(source, settings.name == "custom") for name, source in records.items()}
+        names, texts = metadata["names"], metadata["texts"]
+    except Exception as error:  # TFDS, protobuf and ArrayRecord each have their own
+        raise ZegotError(f"The prepared data in {folder} is damaged ({error!r}). Delete it and run again.") from error
+    listed = ClassList.of(names, texts=dict(zip(names, texts, strict=True)))
+    classes = with_unseen(listed, metadata["pixels"].get("train"), settings)
+    pixels = {split: counts + [0] * (len(classes) - len(listed)) for split, counts in metadata["pixels"].items()}
+    return PreparedData(
+        settings.name, folder, classes, splits, metadata["form"], metadata["official_counts"], pixels, settings
+    )

@@ -1,0 +1,60 @@
+"""What only reading every photo shows. It is stored with the prepared data, so that each use repeats the warnings."""
+
+import collections
+from typing import Any, NamedTuple
+
+from zegot_jax.data.settings import UNLABELLED_SPLIT
+from zegot_jax.data.sources.listing import Note
+from zegot_jax.data.storage.pairs import Pair
+
+_CLASSES_SHOWN = 12
+
+
+class _Photo(NamedTuple):
+    split: str
+    position: int
+    id: str
+
+
+class Survey:
+    def __init__(self) -> None:
+        self._sizes: collections.Counter[str] = collections.Counter()
+        self._counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+        self._first: dict[str, tuple[Note, _Photo]] = {}
+        self._copies: dict[bytes, list[_Photo]] = collections.defaultdict(list)
+
+    def add(self, split: str, id_: str, pair: Pair) -> None:
+        """In the order of storage."""
+        photo = _Photo(split, self._sizes[split], id_)
+        self._sizes[split] += 1
+        for note in pair.notes:
+            self._counts[note.what][note.class_name] += 1
+            self._first.setdefault(note.what, (note, photo))
+        if pair.fingerprint:
+            self._copies[pair.fingerprint].append(photo)
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "warnings": [self._summary(*first) for first in self._first.values()] + self._leaks(),
+            "photos_to_check": [[photo.split, photo.position] for _, photo in self._first.values()],
+        }
+
+    def _summary(self, note: Note, photo: _Photo) -> str:
+        counts = self._counts[note.what]
+        classes = [f"{count:,} of {name!r}" for name, count in counts.most_common(_CLASSES_SHOWN) if name]
+        by_class = f": {', '.join(classes)}{', …' * (len(counts) > _CLASSES_SHOWN)}" if classes else ""
+        first = f"One is in {photo.split} photo {photo.id}" + (f" ({note.cause})" if note.cause else "")
+        return f"{counts.total():,} {note.what}{by_class}. {first}. {note.advice}".strip()
+
+    def _leaks(self) -> list[str]:
+        leaks = collections.defaultdict(list)
+        for copies in self._copies.values():
+            if trained := [photo for photo in copies if photo.split in ("train", UNLABELLED_SPLIT)]:
+                for photo in copies:
+                    if photo.split not in ("train", UNLABELLED_SPLIT):
+                        leaks[photo.split].append(f"{photo.id}, which is {trained[0].split} photo {trained[0].id}")
+        return [
+            f"{len(photos):,} {split} photo(s) are also in train, pixel for pixel, which flatters the score. One is "
+            f"{min(photos)}. Remove them from one split."
+            for split, photos in leaks.items()
+        ]

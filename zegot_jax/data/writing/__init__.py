@@ -1,0 +1,1 @@
+"""Writing label maps in the formats of labelling tools and of maps."""

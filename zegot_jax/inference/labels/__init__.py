@@ -1,0 +1,1 @@
+"""From a photo's logits to its label map."""

@@ -1,0 +1,111 @@
+"""The terms on which a data set is scored, and how a result puts them into words."""
+
+import dataclasses
+from typing import Any
+
+from zegot_jax.data.classes import ClassList
+from zegot_jax.data.storage.prepared import PreparedData
+from zegot_jax.inference.labels.channels import logit_margin
+from zegot_jax.inference.labels.refinement import Refiner
+from zegot_jax.inference.pipeline import Pipeline
+from zegot_jax.inference.untrained import stock
+from zegot_jax.inference.windows.cutting import Scan
+from zegot_jax.runs.config import flatten
+from zegot_jax.runs.record import OPERATIONAL, PLACES, RunRecord
+
+# Only training reads these, or the split's name and fingerprint already tell of them.
+_NOT_SCORED_BY = ("data.undrawn", "data.scale_range", "data.colour_jitter", "data.palette", "data.eval_split")
+
+
+def is_transfer(data: PreparedData, record: RunRecord) -> bool:
+    return data.name != record.config.data.name or data.classes.names != record.classes.names
+
+
+def departures(data: PreparedData, record: RunRecord | None) -> dict[str, Any]:
+    """The settings, as JSON, in which this scoring differs from the run as it was trained. The split is not one."""
+    if record is None:
+        return {}
+    used, trained = flatten(record.config), flatten(record.trained_config)
+    neutral = {*OPERATIONAL, *PLACES, *_NOT_SCORED_BY}
+    if not is_transfer(data, record):  # other data has settings of its own, and the protocol says that it is other
+        used |= flatten(dataclasses.asdict(data.settings), "data.")
+        split = data.settings.eval_split
+        if split not in record.data_fingerprints:  # then data in another place may be other data
+            neutral.remove("data.root")
+        elif record.data_fingerprints[split] != data.fingerprints[split]:
+            used["photos"], trained["photos"] = data.fingerprints[split], record.data_fingerprints[split]
+    return {
+        key: list(value) if isinstance(value, tuple) else value
+        for key, value in used.items()
+        if key not in neutral and value != trained[key]
+    }
+
+
+def scan_of(pipeline: Pipeline, data: PreparedData) -> Scan:
+    return pipeline.scan(data.name, data.settings.photo_scale)
+
+
+def asked_classes(pipeline: Pipeline, data: PreparedData) -> ClassList:
+    return stock.classes_of_data(data.name, data.classes) if pipeline.protocol else data.classes
+
+
+def scored_classes(data: PreparedData, record: RunRecord | None) -> ClassList:
+    """On another data set, a class counts as seen only if the run had labels under the same name or wording."""
+    if record is None:
+        return data.classes
+    if not is_transfer(data, record):
+        return record.classes
+    labelled = record.trained_classes.seen_only()
+    entries = zip(data.classes.names, data.classes.texts, strict=True)
+    unseen = tuple(name for name, text in entries if labelled.find(name) is None and labelled.find(text) is None)
+    return dataclasses.replace(data.classes, unseen=unseen)
+
+
+def describe_protocol(pipeline: Pipeline, data: PreparedData, split: str, refine: bool) -> list[str]:
+    predictor, crop, record = pipeline.predictor, pipeline.crop_size, pipeline.record
+    settings = predictor.model.settings
+    background = "background is a class" if data.classes.find("background") is not None else "void pixels ignored"
+    parts = [
+        f"{data.form}, {split} split, {len(data.split(split)):,} photos, {len(data.classes)} classes, {background}"
+    ]
+    if record is None:
+        parts.append(f"no training, {settings.readout} read-out")
+        if pipeline.protocol:
+            parts.append(_describe_text(pipeline, asked_classes(pipeline, data)))
+    else:
+        parts.append(f"{record.config.training.setting} training on {record.config.data.name}")
+        if record.classes.undrawn:
+            parts[-1] += f", with no outlines of {', '.join(record.classes.undrawn)}"
+        if record.has_unlabelled_photos:
+            parts[-1] += ", with further photos that have no labels"
+        if is_transfer(data, record):
+            parts.append("cross-data-set, so mIoU is the headline and seen means labelled in training under that name")
+        mixed = predictor.vocabulary(data.classes).decode
+        parts.append(f"decoder weight {settings.decoder_weight:g}" if mixed else "MPOT branch alone")
+        if pipeline.seen_penalty and settings.centred:
+            parts.append(f"{logit_margin(pipeline.seen_penalty):.3g} off the seen classes' logits")
+        elif pipeline.seen_penalty:
+            parts.append(f"{pipeline.seen_penalty:g} off the seen classes' sigmoid scores")
+    parts.append(f"CLIP {predictor.model.clip.source} in {predictor.model.clip.precision}")
+    scan = scan_of(pipeline, data)
+    parts.append(scan.describe(crop))
+    if refine:
+        parts.append(f"refined by PAMR with dilations {', '.join(map(str, Refiner(scan.short_side).dilations))}")
+    return parts
+
+
+def describe_unscored(classes: ClassList, unscored: list[str]) -> list[str]:
+    if not unscored:
+        return []
+    if classes.background is None:
+        counting = "are ignored on void, and are errors on a drawn class"
+    else:
+        counting = "are right on the background, and are errors on a drawn class"
+    return [f"no masks of {', '.join(unscored)}, so not scored: pixels predicted as such {counting}"]
+
+
+def _describe_text(pipeline: Pipeline, classes: ClassList) -> str:
+    settings, floor = pipeline.predictor.model.settings, pipeline.floor(classes)
+    count = sum(map(len, classes.all_wordings))
+    text = f"{count} wordings in {len(settings.templates)} templates, softmax at scale {settings.logit_scale:g}"
+    return text + (f", background where no wording reaches {floor.probability:g}" if floor else "")

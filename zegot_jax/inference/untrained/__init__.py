@@ -1,0 +1,1 @@
+"""Segmenting with a stock CLIP, by the published protocol."""

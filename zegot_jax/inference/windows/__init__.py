@@ -1,0 +1,1 @@
+"""Sliding windows: cutting a photo up, batching its windows, and joining their logits."""

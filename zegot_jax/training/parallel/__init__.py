@@ -1,0 +1,1 @@
+"""Spreading a batch over devices and accumulation steps, and adding its parts up again."""

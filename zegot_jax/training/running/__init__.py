@@ -1,0 +1,1 @@
+"""What the loop does around the steps: launching, saving, watching, stopping and scoring."""

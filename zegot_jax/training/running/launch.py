@@ -1,0 +1,111 @@
+"""All that comes before the first step: settling the config, and loading and checking the inputs."""
+
+import dataclasses
+import logging
+from collections.abc import Collection, Generator
+
+import jax
+from ml_collections import ConfigDict
+
+from zegot_jax.clip.loading import load_clip
+from zegot_jax.clip.model import Clip
+from zegot_jax.clip.placement import placed
+from zegot_jax.data.batching.batches import Batch, Unlabelled, training_batches
+from zegot_jax.data.batching.unlabelled import UnlabelledPhotos
+from zegot_jax.data.batching.workers import choose_workers
+from zegot_jax.data.classes import training_view
+from zegot_jax.data.storage.prepared import PreparedData, prepare
+from zegot_jax.data.undrawn import void_label
+from zegot_jax.errors import ZegotError
+from zegot_jax.inference.untrained.stock import default_readout
+from zegot_jax.runs import hosts, resuming
+from zegot_jax.runs.config import overridden
+from zegot_jax.runs.history import Launch
+from zegot_jax.runs.locations import Destination
+from zegot_jax.runs.record import RunRecord, with_absolute_paths
+from zegot_jax.runs.settings import check_config, data_settings
+from zegot_jax.training.parallel import devices
+from zegot_jax.training.running.run_folder import begun_run
+from zegot_jax.training.running.warm_start import lender_of
+from zegot_jax.training.step import Trainer
+
+_log = logging.getLogger(__name__)
+
+
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    record: RunRecord  # as if the run began with this launch
+    data: PreparedData
+    unlabelled: UnlabelledPhotos
+    trainer: Trainer
+
+    def batches(self, start: int) -> Generator[Batch, None, None]:
+        """This host's share of each batch from step `start` on."""
+        config, data = self.record.config, self.data
+        workers = config.data.workers
+        if workers < 0:
+            accelerators = jax.local_device_count() * (jax.default_backend() != "cpu")
+            workers = choose_workers(accelerators, config.batch_size // jax.process_count(), config.data.crop_size)
+        _log.info("Reading batches with %d loader worker(s).", workers)
+        first_unlabelled = self.trainer.phases.self_training_from
+        return training_batches(
+            data.split("train"),
+            training_view(data.classes, config.training.setting)[1],
+            dataclasses.replace(data.settings, workers=workers),
+            seed=config.seed,
+            batch_size=config.batch_size,
+            steps=range(start, config.total_steps),
+            host=jax.process_index(),
+            hosts=jax.process_count(),
+            void=void_label(self.trainer.classes, data.pixels["train"], config.data.undrawn),
+            unlabelled=Unlabelled(self.unlabelled, first_unlabelled) if len(self.unlabelled) else None,
+        )
+
+
+def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection[str]) -> Inputs:
+    check_config(config)
+    own_settings = resuming.own_settings(config, given_keys)
+    begun = begun_run(workdir.folder)
+    config = resuming.continued(begun, config, own_settings, workdir.name) if begun else with_absolute_paths(config)
+    devices.check_batch_size(config.batch_size, config.accumulation_steps, jax.device_count())
+    earlier = begun or hosts.on_first_host(lambda: lender_of(config))  # whose weights training goes on from
+
+    data, unlabelled = hosts.on_every_host(lambda: _load_data(config, check_files=begun is None))
+    clip = hosts.on_every_host(lambda: _load_clip(config, earlier))
+    fingerprints = data.fingerprints | unlabelled.fingerprints
+    if len(set(hosts.gather((clip.fingerprint, data.classes, str(sorted(fingerprints.items())))))) > 1:
+        raise ZegotError("The hosts have different CLIP weights or data. Give every host the same files.")
+    if config.model.readout == "auto":
+        readout = earlier.config.model.readout if earlier else default_readout(clip)
+        config = overridden(config, {"model.readout": readout})
+
+    history = (Launch.now(0, own_settings, {}),)
+    record = RunRecord(config, data.classes, clip.fingerprint, clip.conventions, fingerprints, history)
+    return Inputs(record, data, unlabelled, Trainer.of(config, clip, record.trained_classes, bool(len(unlabelled))))
+
+
+def _load_data(config: ConfigDict, check_files: bool) -> tuple[PreparedData, UnlabelledPhotos]:
+    data = prepare(data_settings(config))
+    for split in ("train", config.data.eval_split):  # a missing one should not surface only after training
+        data.split(split)
+    unlabelled = UnlabelledPhotos.of(data)
+    if len(unlabelled) and not config.training.self_training:
+        raise ZegotError("Photos with no labels are of use only in self-training. Set training.self_training=True.")
+    if config.training.setting == "supervised" and data.classes.undrawn:
+        _log.warning(
+            "Supervised training gets no outlines of %s, and only learns never to predict them. Set "
+            "training.setting=transductive to have them found.",
+            ", ".join(data.classes.undrawn),
+        )
+    if check_files:
+        unlabelled.check(data)
+    return data, unlabelled
+
+
+def _load_clip(config: ConfigDict, earlier: RunRecord | None) -> Clip:
+    conventions, fingerprint = (earlier.clip_conventions, earlier.clip_fingerprint) if earlier else (None, None)
+    clip = load_clip(config.clip.source, config.clip.precision, trained_with=conventions, fingerprint=fingerprint)
+    clip.check_crop_size(config.data.crop_size)
+    if config.mpot.layers > clip.num_layers:
+        _log.warning("mpot.layers is %d, so all %d layers of this CLIP are used.", config.mpot.layers, clip.num_layers)
+    return placed(clip, config.clip.fused_attention)

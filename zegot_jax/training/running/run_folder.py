@@ -1,0 +1,100 @@
+"""The run folder while it is trained. Every host makes the same calls, and the first alone touches the files."""
+
+import contextlib
+import socket
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from zegot_jax.clip.model import Clip
+from zegot_jax.errors import ZegotError
+from zegot_jax.files import write_json
+from zegot_jax.inference.scoring.metrics import HEADLINES
+from zegot_jax.runs import hosts, resuming
+from zegot_jax.runs import record as records
+from zegot_jax.runs.arrays import to_arrays
+from zegot_jax.runs.checkpoints import Checkpoint, Checkpoints
+from zegot_jax.runs.export import WEIGHTS_FILE
+from zegot_jax.runs.locations import Destination
+from zegot_jax.runs.lock import lock_run
+from zegot_jax.runs.logs import MetricLog
+from zegot_jax.runs.record import RunRecord
+from zegot_jax.training.step import TrainState
+
+
+def begun_run(workdir: Path) -> RunRecord | None:
+    """The record of the run in `workdir`, if that has a checkpoint to go on from."""
+    _require_run_on_first_host(workdir)
+    return hosts.on_first_host(lambda: RunRecord.read(workdir) if Checkpoints(workdir).steps() else None)
+
+
+def _require_run_on_first_host(workdir: Path) -> None:
+    """After a restart a pod's process 0 can be another worker, with a disk of its own. Orbax writes from no other."""
+    own = (max(Checkpoints(workdir).steps(), default=-1), socket.gethostname())
+    (first_step, first_host), *others = hosts.gather(own)
+    step, host = max(others, default=own)
+    if step > first_step:
+        raise ZegotError(
+            f"{workdir} has reached step {step} on {host}, but process 0 is now on {first_host}, which does not see "
+            f"that checkpoint. Nothing was changed. Copy the folder from {host} to {first_host}, or better to a bucket "
+            "for --workdir gs://bucket/folder, and run again."
+        )
+
+
+class RunFolder(contextlib.ExitStack):
+    """Releases the folder when its `with` block ends."""
+
+    def __init__(self, workdir: Destination) -> None:
+        super().__init__()
+        self.path, self.name, self._upload = workdir.folder, workdir.name, workdir.upload
+        self._checkpoints = Checkpoints(self.path)
+        self.evaluated_steps: set[int] = set()
+
+    def claim(self, new: RunRecord, clip: Clip) -> tuple[RunRecord, Checkpoint | None]:
+        """Locks the folder. Returns the run's record, and the checkpoint to resume from. Nothing is written yet."""
+        return hosts.on_first_host(lambda: self._claim(new, clip))
+
+    def _claim(self, new: RunRecord, clip: Clip) -> tuple[RunRecord, Checkpoint | None]:
+        if (self.path / WEIGHTS_FILE).exists():
+            raise ZegotError(
+                f"{self.name} is an export. Choose another --workdir, and pass --config.init_from={self.name}."
+            )
+        self.callback(lock_run(self.path).release)
+        if not self._checkpoints.steps() and not (self.path / records.FILE_NAME).exists():
+            return new, None
+        stored = RunRecord.read(self.path)  # also refuses a config.json that belongs to something else
+        if not (checkpoint := self._checkpoints.restore()):
+            return new, None
+        stored.require_clip(clip)
+        return resuming.grown(stored, new, checkpoint.step, self.name), checkpoint
+
+    def begin(self, record: RunRecord, step: int) -> None:
+        """Makes the folder describe a run that stands at `step`."""
+
+        def write() -> set[int]:
+            self._checkpoints.set_aside_after(step)
+            if record.as_stored is None:  # one that was only read stays in the format that it has
+                record.write(self.path)
+            self._log = self.enter_context(contextlib.closing(MetricLog(self.path, step)))
+            self._upload()
+            return self._log.evaluated_steps
+
+        self._keep = record.config.keep_checkpoints
+        self.evaluated_steps = hosts.on_first_host(write)
+
+    def log(self, step: int, values: Mapping[str, Any]) -> None:
+        hosts.on_first_host(lambda: self._log.write(step, values))
+
+    def save(self, state: TrainState) -> None:
+        def write() -> None:
+            if int(state.step) not in self._checkpoints.steps():
+                self._checkpoints.save(int(state.step), to_arrays(state), self._keep)
+                self._upload()
+
+        hosts.on_first_host(write)
+
+    def store_evaluation(self, result: Mapping[str, Any]) -> None:
+        hosts.on_first_host(lambda: write_json(self.path / "eval.json", result))
+        if result["step"] not in self.evaluated_steps:
+            self.log(result["step"], {"eval": {key: result[key] for key in HEADLINES}})
+        hosts.on_first_host(self._upload)

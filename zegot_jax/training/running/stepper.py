@@ -1,0 +1,74 @@
+"""Feeds batches to the compiled step. Between saves the state stays on the devices."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from zegot_jax.data.batching.batches import Batch
+from zegot_jax.runs import hosts
+from zegot_jax.training.parallel import devices
+from zegot_jax.training.running.launch import Inputs
+from zegot_jax.training.running.monitor import Monitor
+from zegot_jax.training.running.profile import Profile
+from zegot_jax.training.running.run_folder import RunFolder
+from zegot_jax.training.running.signals import StopSignals
+from zegot_jax.training.step import Trainer, TrainState
+
+
+class Stepper:
+    def __init__(
+        self,
+        trainer: Trainer,
+        start: TrainState,
+        batches: Iterator[Batch],
+        monitor: Monitor,
+        profile: Profile,
+        signals: StopSignals,
+    ) -> None:
+        self.step = int(start.step)
+        self._batches, self._monitor, self._profile, self._signals = batches, monitor, profile, signals
+        self._state = devices.replicate(start)
+        self._frozen = devices.share(trainer.frozen(jax.device_count()))
+        self._parallel_step = devices.parallel(trainer.step)
+
+    def run_until(self, last_step: int) -> None:
+        """Ends sooner if a signal comes."""
+        while self.step < last_step:
+            with self._monitor.waiting_for_data():
+                batch = next(self._batches)
+            self.step += 1
+            self._profile.before(self.step)
+            stop = np.full(jax.local_device_count(), bool(self._signals.received))
+            self._state, metrics = self._parallel_step(self._state, self._frozen, *devices.split(batch), stop)
+            self._monitor.submit(self.step, metrics)
+            self._profile.after(self.step, metrics)
+            # Several hosts must stop at the same step, so they go by what the step itself reports.
+            if self._monitor.stop_requested or (self._signals.received and jax.process_count() == 1):
+                return
+
+    def state(self) -> TrainState:
+        """On the host. Raises if the last step was not finite."""
+        self._monitor.catch_up()
+        return devices.unreplicate(self._state)
+
+    @property
+    def has_state(self) -> bool:
+        """The step's call uses the old state up, so an interrupt within it leaves none."""
+        return not any(leaf.is_deleted() for leaf in jax.tree.leaves(self._state))
+
+    def any_host_must_stop(self) -> bool:
+        return self._monitor.stop_requested or any(hosts.gather(bool(self._signals.received)))
+
+
+@contextlib.contextmanager
+def stepping(inputs: Inputs, start: TrainState, folder: RunFolder, signals: StopSignals) -> Iterator[Stepper]:
+    config, step = inputs.record.config, int(start.step)
+    monitor = Monitor(config, inputs.trainer.phases, step, folder.log)
+    with (
+        contextlib.closing(inputs.batches(step)) as batches,
+        monitor.bar,
+        Profile(folder.path, step, config) as profile,
+    ):
+        yield Stepper(inputs.trainer, start, batches, monitor, profile, signals)

@@ -1,0 +1,118 @@
+"""Self-training: when pixels that may be several classes get labels, from which teacher, and what those labels are."""
+
+import dataclasses
+from collections.abc import Collection
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from ml_collections import ConfigDict
+
+from zegot_jax.clip.model import Params
+from zegot_jax.data.classes import HIDDEN, UNDRAWN, UNLABELLED, ClassList
+from zegot_jax.model.zegot import ZegOT
+from zegot_jax.training.teachers.search import Moments, Search
+from zegot_jax.training.teachers.view import View, freeze
+
+_NEVER = 2**31 - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Phases:
+    """Step indices, counted from 0."""
+
+    self_training_from: int
+    live_teacher_from: int
+
+    @classmethod
+    def of(cls, config: ConfigDict, markers: Collection[int]) -> "Phases":
+        training = config.training
+        if not (markers and training.self_training):
+            return cls(_NEVER, _NEVER)
+        share = training.search_until if UNDRAWN in markers else training.seen_only_until
+        start = round(share * config.total_steps)
+        thaw = round(training.frozen_until * config.total_steps) if training.teacher == "frozen" else start
+        return cls(start, max(start, thaw))
+
+    def name(self, index: int) -> str:
+        if index < self.self_training_from:
+            return "labels only"
+        return "frozen teacher" if index < self.live_teacher_from else "live teacher"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Teacher:
+    model: ZegOT
+    phases: Phases
+    markers: tuple[int, ...]  # that training can meet
+    search: Search | None  # first narrows down what the pixels outside all outlines may be
+    possible: dict[int, Bool[np.ndarray, " K"]]  # for each marker that is left then, the classes to choose among
+    freezes: bool  # whether it keeps the weights of the first step of self-training
+    mixed: bool  # whether its labels come from Y*, or from Ỹ
+
+    @classmethod
+    def of(cls, config: ConfigDict, model: ZegOT, classes: ClassList, unlabelled_photos: bool) -> "Teacher":
+        training = config.training
+        possible = {HIDDEN: classes.is_unseen & ~classes.is_undrawn, UNDRAWN: classes.is_undrawn}
+        possible = {marker: members for marker, members in possible.items() if members.any()}
+        markers = (*possible, *[UNLABELLED] * unlabelled_photos)
+        search = Search(model, classes, unlabelled_photos) if classes.undrawn or unlabelled_photos else None
+        freezes = bool(possible) and training.self_training and training.teacher == "frozen"
+        mixed = training.pseudo_labels == "mixed"
+        return cls(model, Phases.of(config, markers), markers, search, possible, freezes, mixed)
+
+    @property
+    def _choices(self) -> Int[np.ndarray, " choices"]:
+        return np.flatnonzero(np.any(list(self.possible.values()), axis=0))
+
+    def snapshot(self, params: Params, text: Float[Array, "K N D"]) -> Params:
+        kept = freeze(params, text[self._choices], decode=False) if self.freezes else {}
+        return kept | ({"finder": self.search.snapshot(params, text)} if self.search else {})
+
+    def at(self, step: Int[Array, ""], kept: Params, params: Params, text: Float[Array, "K N D"]) -> Params:
+        """It follows the student up to the first step of self-training, and stands still from there."""
+        following = step <= self.phases.self_training_from
+        return jax.tree.map(lambda new, old: jnp.where(following, new, old), self.snapshot(params, text), kept)
+
+    def may_label(self, step: Int[Array, ""], labels: Int[Array, "B S S"]) -> Bool[Array, "B S S"]:
+        """The pixels that the loss is averaged over. They must be known before any part of the batch is seen."""
+        counted = labels >= 0
+        for marker in self.markers:
+            counted |= (labels == marker) & ((step >= self.phases.self_training_from) | (marker == UNDRAWN))
+        return counted
+
+    def label(
+        self,
+        step: Int[Array, ""],
+        kept: Params,
+        wordings: Float[Array, "wordings D"] | None,
+        own_cosines: Moments,
+        view: View,
+        labels: Int[Array, "B S S"],
+    ) -> tuple[Int[Array, "B S S"], Moments]:
+        """The labels to train on, and what the search has learnt from these photos."""
+        moments: Moments = {}
+        if self.search and wordings is not None:
+            self_training = step >= self.phases.self_training_from
+            labels, moments = self.search.narrow(self_training, kept["finder"], wordings, own_cosines, view, labels)
+        return self._choose(step, kept, view, labels) if self.possible else labels, moments
+
+    def _choose(
+        self, step: Int[Array, ""], kept: Params, view: View, labels: Int[Array, "B S S"]
+    ) -> Int[Array, "B S S"]:
+        """In self-training, gives each marked pixel the class that the teacher favours among those it may be."""
+        choices, self_training = self._choices, step >= self.phases.self_training_from
+        branches = self.model.weighted_branches(view.student) if self.mixed else [view.student.aligned]
+        branches = [branch[:, choices] for branch in branches]
+        if self.freezes:
+            still_frozen = self_training & (step < self.phases.live_teacher_from)
+            live = branches
+            branches = jax.lax.cond(
+                still_frozen, lambda: [view.segmented_by(self.model, kept, decode=False).aligned], lambda: live
+            )
+        for marker, members in self.possible.items():
+            logits = sum(view.upsampled(branch[:, members[choices]]) for branch in branches)
+            guesses = jnp.asarray(np.flatnonzero(members), labels.dtype)[jnp.argmax(logits, 1)]
+            labels = jnp.where(self_training & (labels == marker), guesses, labels)
+        return labels

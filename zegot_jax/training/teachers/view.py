@@ -1,0 +1,31 @@
+"""A part of a batch, as the teachers get it."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Float, UInt8
+
+from zegot_jax.clip.model import Params
+from zegot_jax.clip.towers.image import ImageFeatures
+from zegot_jax.model.resampling import resized
+from zegot_jax.model.zegot import Outputs, ZegOT
+
+
+class View(NamedTuple):
+    clip: Params
+    pixels: UInt8[Array, "B S S 3"]
+    features: ImageFeatures
+    student: Outputs
+
+    def segmented_by(self, model: ZegOT, kept: Params, decode: bool) -> Outputs:
+        """What the weights of `freeze` predict. Only visual prompts need the image tower again."""
+        own = model.encode_images(self.clip, self.pixels, decode, kept) if "visual" in kept else self.features
+        return model.segment(kept["head"], own, kept["text"], decode)
+
+    def upsampled(self, maps: Float[Array, "B *K h w"]) -> Float[Array, "B *K S S"]:
+        return resized(maps, self.pixels.shape[1:3])
+
+
+def freeze(params: Params, text: Float[Array, "K N D"], decode: bool) -> Params:
+    """What a frozen teacher needs to predict the classes in `text`."""
+    head = {name: part for name, part in params["head"].items() if decode or name != "decoder"}
+    return {"head": head, "text": text, **({"visual": params["visual"]} if "visual" in params else {})}
