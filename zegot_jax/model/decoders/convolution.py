@@ -1,5 +1,7 @@
 """A same-size convolution that is also fast on a CPU."""
 
+import functools
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -30,12 +32,16 @@ class Convolution(nn.Module):
 
     @nn.nowrap
     def _as_product(self, maps: Maps, kernel: Kernel) -> Float[Array, "batch h w features"]:
-        """XLA's CPU kernels for a convolution's gradients are many times slower than its matrix products."""
+        """Within a training step, XLA's CPU kernels for a convolution are many times slower than its products."""
         _, height, width, _ = maps.shape
         centre, rate = self.size // 2, self.rate
         if rate >= max(height, width):  # every other tap lies in the padding
             return maps @ kernel[centre, centre]
         padded = jnp.pad(maps, ((0, 0), (centre * rate,) * 2, (centre * rate,) * 2, (0, 0)))
         starts = range(0, self.size * rate, rate)
-        taps = jnp.concatenate([padded[:, y : y + height, x : x + width] for y in starts for x in starts], axis=-1)
-        return (taps.reshape(-1, taps.shape[-1]) @ kernel.reshape(-1, self.features)).reshape(*maps.shape[:3], -1)
+        # Columns of taps join before the product and rows after it, which moves less memory than gathering all nine.
+        columns = jnp.concatenate([padded[:, :, x : x + width] for x in starts], axis=-1)
+        channels = columns.shape[-1]
+        rows = columns.reshape(-1, channels) @ jnp.moveaxis(kernel, 0, 2).reshape(channels, -1)
+        rows = rows.reshape(*columns.shape[:3], self.size, self.features)
+        return functools.reduce(jnp.add, (rows[:, y : y + height, :, index] for index, y in enumerate(starts)))
