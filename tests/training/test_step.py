@@ -101,8 +101,9 @@ def test_plans_that_miss_the_tolerance_are_counted_over_the_whole_run(one):
 
 def test_two_devices_with_accumulation_equal_the_plain_step(one, unusual, clip):
     divided = Stepper(overridden(unusual, {"accumulation_steps": 2}), clip, 2)
-    for index in (0, 2):
-        assert_same_step(divided(one.start, index), one(one.start, index))
+    on_one_device = np.where(np.arange(4)[:, None, None] == 0, LABELS, VOID).astype(np.int16)
+    for index, labels in ((0, LABELS), (2, LABELS), (0, on_one_device)):
+        assert_same_step(divided(one.start, index, labels), one(one.start, index, labels))
 
 
 def test_dropout_differs_by_image_and_by_step_but_not_by_device_count(one):

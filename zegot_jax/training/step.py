@@ -1,7 +1,7 @@
 """One training step, for all phases: a pure function that runs on each device."""
 
 import dataclasses
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,11 @@ from zegot_jax.training.diagnostics import diagnostics
 from zegot_jax.training.objective import objective
 from zegot_jax.training.parallel import batch_parts
 from zegot_jax.training.parallel.devices import AXIS
-from zegot_jax.training.parallel.measures import Max, Mean, Measures, Sum
+from zegot_jax.training.parallel.measures import Max, Measures, Metrics, Sum
 from zegot_jax.training.teachers import search
 from zegot_jax.training.teachers.pseudo_labels import Phases, Teacher
 from zegot_jax.training.teachers.search import Moments
 from zegot_jax.training.teachers.view import View
-
-Metrics = dict[str, Float[Array, ""]]
 
 
 class TrainState(NamedTuple):
@@ -178,10 +176,9 @@ class Trainer:
             lambda part: differentiate(state.params, text, part), batch, self.accumulation_steps, (state.params, text)
         )
         grads = jax.tree.map(jnp.add, grads, text_pullback(text_grads)[0])
-        grads, measures = batch_parts.exchange(grads, measures)
-        divisor = cast(Mean, measures["loss"]).divisor()  # known only now that the whole batch has been seen
-        metrics = {name: measure.value() for name, measure in measures.items()}
-        return jax.tree.map(lambda grad: grad / divisor, grads), teacher, metrics
+        grads, (metrics, divisors) = batch_parts.exchange(grads, measures)
+        # The loss is a mean whose count is known only now that the whole batch has been seen.
+        return jax.tree.map(lambda grad: grad / divisors["loss"], grads), teacher, metrics
 
     def _embed_classes(self, frozen: Frozen, params: Params) -> Float[Array, "K N D"]:
         """Each device encodes its share of the classes. On COCO-Stuff the text tower outweighs the image tower."""

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int
 
-from zegot_jax.errors import ZegotError
 from zegot_jax.training.parallel.devices import AXIS
-from zegot_jax.training.parallel.measures import Measure, Measures
+from zegot_jax.training.parallel.measures import Combined, Measures, combine, tabulate
 
 Gradients = TypeVar("Gradients")
 Part = TypeVar("Part")
@@ -34,18 +33,12 @@ def accumulate(
     return jax.lax.scan(add_part, jax.tree.map(jnp.zeros_like, like), divided)
 
 
-def exchange(gradients: Gradients, measures: Measures) -> tuple[Gradients, Measures]:
-    """Sums the gradients over the devices, and gives each the measures of all, in one message."""
-    for name, measure in measures.items():
-        if not isinstance(measure, Measure):
-            raise ZegotError(
-                f"The metric {name!r} does not say how it is combined over devices. Give it as Mean.of(values), "
-                "Mean(total, count), Sum(values) or Max(values)."
-            )
-    own_row = jnp.arange(jax.lax.axis_size(AXIS))[:, None] == jax.lax.axis_index(AXIS)
-    rows = jax.tree.map(lambda values: jnp.where(own_row, values.ravel().astype(jnp.float32), 0), measures)
-    message, unravel = ravel_pytree((gradients, rows))
-    return unravel(jax.lax.psum(message, AXIS))
+def exchange(gradients: Gradients, measures: Measures) -> tuple[Gradients, Combined]:
+    """Sums the gradients over the devices, and combines the measures of all parts, in one message."""
+    is_own = jnp.arange(jax.lax.axis_size(AXIS)) == jax.lax.axis_index(AXIS)
+    message, unravel = ravel_pytree((gradients, jnp.where(is_own[:, None, None], tabulate(measures), 0)))
+    gradients, tables = unravel(jax.lax.psum(message, AXIS))
+    return gradients, combine(measures, tables)
 
 
 def shared_out(function: Callable[[Any], Array], rows: Any) -> Array:

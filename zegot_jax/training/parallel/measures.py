@@ -1,42 +1,72 @@
 """A figure from a part of a batch, whose type says how it joins those from the other parts and devices."""
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Shaped
 
+from zegot_jax.errors import ZegotError
 
-class Sum(NamedTuple):
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sum:
     values: Shaped[Array, "..."]
 
-    def value(self) -> Float[Array, ""]:
-        return self.values.sum()
 
-
-class Max(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Max:
     values: Shaped[Array, "..."]
 
-    def value(self) -> Float[Array, ""]:
-        return self.values.max()
 
-
-class Mean(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Mean:
     """All the totals over all the counts. A mean of the parts' own means would be wrong where their counts differ."""
 
     total: Shaped[Array, "..."]
-    counted: Shaped[Array, "..."] | int
+    count: Shaped[Array, "..."] | int
 
     @classmethod
     def of(cls, values: Shaped[Array, "..."]) -> "Mean":
         return cls(values.sum(), values.size)
 
-    def divisor(self) -> Float[Array, ""]:
-        count = jnp.sum(self.counted)
-        return jnp.where(count > 0, count, 1)
 
-    def value(self) -> Float[Array, ""]:
-        return self.total.sum() / self.divisor()
+Measures = dict[str, Sum | Max | Mean]
+Metrics = dict[str, Float[Array, ""]]
 
 
-Measure = Sum | Max | Mean
-Measures = dict[str, Measure]
+class Combined(NamedTuple):
+    values: Metrics
+    divisors: Metrics  # a mean's count; 1 for any other measure, and where nothing was counted
+
+
+def tabulate(measures: Measures) -> Float[Array, "measures 2"]:
+    """One device's figure and count for each. As one table they cost a GPU a few kernel launches, and not dozens."""
+
+    def row(name: str, measure: object) -> tuple[Array, Array | int]:
+        match measure:
+            case Sum(values):
+                return jnp.sum(values), 0
+            case Max(values):
+                return jnp.max(values), 0
+            case Mean(total, count):
+                return jnp.sum(total), jnp.sum(count)
+        raise ZegotError(
+            f"The metric {name!r} does not say how it is combined over devices. Give it as Mean.of(values), "
+            "Mean(total, count), Sum(values) or Max(values)."
+        )
+
+    return jnp.array([row(name, measure) for name, measure in measures.items()], jnp.float32)
+
+
+def combine(measures: Measures, tables: Float[Array, "devices measures 2"]) -> Combined:
+    totals, counts = tables.sum(0).T
+    divisors = jnp.where(counts > 0, counts, 1)
+    is_max = np.array([isinstance(measure, Max) for measure in measures.values()])
+    values = jnp.where(is_max, tables[..., 0].max(0), totals / divisors)
+    return Combined(dict(zip(measures, values, strict=True)), dict(zip(measures, divisors, strict=True)))
