@@ -67,3 +67,16 @@ def test_any_terms_get_the_sums_and_the_gradient_of_plain_autodiff(request, whol
 def test_a_logit_of_exactly_zero_has_its_true_slope():
     slopes = jax.jacobian(losses._sigmoid_and_softplus)(jnp.float32(0))
     np.testing.assert_allclose(slopes, [0.25, 0.5])
+
+
+def test_an_accelerator_gets_no_gather_or_scatter_over_the_pixels():
+    """With one gather a TPU moves twenty times the bytes for the loss, and a GPU's scatter is not repeatable."""
+
+    def total(logits, labels):
+        return sum(losses.zegot_loss(logits, labels, jnp.ones(5, bool), losses.count_labelled(labels >= 0))[0].values())
+
+    traced = jax.jit(jax.value_and_grad(total)).trace(
+        np.zeros((2, 5, 4, 4), np.float32), np.zeros((2, 32, 32), np.int32)
+    )
+    on_cpu, on_tpu = (traced.lower(lowering_platforms=(platform,)).as_text() for platform in ("cpu", "tpu"))
+    assert [(name in on_cpu, name in on_tpu) for name in ("gather", "scatter")] == [(True, False)] * 2

@@ -100,6 +100,8 @@ def _differentiate_rows(
     mixing: Float[Array, "H h"],
     labels: Labels,
     own: _Own,
+    *,
+    by_index: bool,
 ) -> Wide:
     """The chain rule around the terms' own slopes. It is one pass over the logits, where autodiff makes a dozen."""
     logits = jnp.tensordot(mixing, wide, 1, precision="highest")
@@ -114,7 +116,12 @@ def _differentiate_rows(
     def on_each_class(logit: Array, is_target: Array, weights: Terms) -> Float[Array, ""]:
         return weighted(terms.on_each_class(logit, is_target), weights)
 
-    own_weights = {name: jnp.where(labels >= 0, table[_cells(labels)], 0) for name, table in weights[0].items()}
+    def at_own_class(table: Float[Array, "B K"]) -> Float[Array, "H B 1 W"]:
+        if by_index:
+            return jnp.where(labels >= 0, table[_cells(labels)], 0)
+        return jnp.where(target, table[..., None], 0).sum(2, keepdims=True)
+
+    own_weights = jax.tree.map(at_own_class, weights[0])
     by_own, by_normaliser = _elementwise(jax.grad(on_own_class, (0, 1)), *own, own_weights)
     each_weights = {name: table[..., None] for name, table in weights[1].items()}
     slopes = _elementwise(jax.grad(on_each_class), logits, target, each_weights)
@@ -145,12 +152,12 @@ def _backward(terms: PixelTerms, saved: tuple[Any, ...], weights: tuple[Sums, Su
     differentiate = functools.partial(_differentiate_rows, terms, active, weights)
 
     def whole() -> Array:
-        return differentiate(wide, jnp.asarray(_bilinear(len(labels), len(wide))), labels, own)
+        return differentiate(wide, jnp.asarray(_bilinear(len(labels), len(wide))), labels, own, by_index=False)
 
     def in_bands() -> Array:
         sources, mixing = _row_bands(len(labels), len(wide))
         banded = jax.tree.map(lambda rows: rows.reshape(*mixing.shape[:2], *labels.shape[1:]), (labels, own))
-        gradients = jax.lax.map(lambda band: differentiate(*band), (wide[sources], mixing, *banded))
+        gradients = jax.lax.map(lambda band: differentiate(*band, by_index=True), (wide[sources], mixing, *banded))
         return jnp.zeros_like(wide).at[sources].add(gradients)
 
     return jax.lax.platform_dependent(cpu=in_bands, default=whole), None, None

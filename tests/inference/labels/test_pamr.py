@@ -35,6 +35,11 @@ def test_refinement_equals_numpy(size, dilations):
     np.testing.assert_allclose(ours, by_hand(photo, scores, dilations), atol=1e-5)
 
 
+def test_the_form_for_an_accelerator_equals_numpy(accelerator_forms):
+    photo, scores = noise(6, 7), np.random.default_rng(0).random((3, 6, 7), np.float32)
+    np.testing.assert_allclose(refine(scores, affinities_of(photo, (1,))), by_hand(photo, scores, (1,)), atol=1e-5)
+
+
 def test_chunks_of_classes_share_the_affinities():
     scores = np.random.default_rng(0).random((5, 13, 22), np.float32)
     affinities = affinities_of(noise(13, 22), (1, 2, 4))
