@@ -1,20 +1,35 @@
 """`metrics.jsonl` and TensorBoard events."""
 
+import contextlib
 import json
+import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
-
-from tensorboardX.proto.event_pb2 import Event, SessionLog
-from tensorboardX.record_writer import RecordWriter
-from tensorboardX.summary import scalar
 
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import replacing
 from zegot_jax.runs.config import flatten
 
 FILE_NAME = "metrics.jsonl"
+
+
+@contextlib.contextmanager
+def _as_if_absent(module: str) -> Iterator[None]:
+    modules: dict[str, Any] = sys.modules
+    modules.setdefault(module, None)  # which makes importing it fail
+    try:
+        yield
+    finally:
+        if modules[module] is None:
+            del modules[module]
+
+
+with _as_if_absent("torch"):  # tensorboardX would spend 2 s and 200 MB importing it, for one type annotation
+    from tensorboardX.proto.event_pb2 import Event, SessionLog
+    from tensorboardX.record_writer import RecordWriter
+    from tensorboardX.summary import scalar
 
 
 def read_metrics(workdir: Path) -> list[dict[str, Any]]:
