@@ -1,8 +1,12 @@
 """Makes glibc keep freed memory. XLA allocates its buffers anew at each call, and fresh pages cost kernel time."""
 
 import ctypes
+import functools
 import os
 import platform
+import threading
+import time
+from pathlib import Path
 
 # The numbers of `mallopt`'s parameters, from malloc.h.
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX = -1, -2, -4
@@ -16,6 +20,8 @@ _SETTINGS = {
 _USERS_VARIABLES = {
     f"MALLOC_{name}" for name in ("ARENA_MAX", "MMAP_MAX_", "MMAP_THRESHOLD_", "TRIM_THRESHOLD_", "TOP_PAD_")
 }
+_WATCH_SECONDS = 0.05
+_NOTABLE_GROWTH_BYTES = 2**26
 
 
 def reuse_memory() -> None:
@@ -29,9 +35,32 @@ def reuse_memory() -> None:
     libc = ctypes.CDLL(None)
     for parameter, value in _SETTINGS.items():
         libc.mallopt(parameter, value)
+    _give_back_stranded_blocks()
 
     import jax
 
     # Only the main thread can keep a block that is larger than a thread's heap, so it must launch the CPU's programs.
     # One arena for all threads would keep them too, but its lock slows both the compiler and small programs.
     jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
+@functools.cache
+def _give_back_stranded_blocks() -> None:
+    """At each new peak of memory the free blocks were of no use, so their pages go back to the system.
+
+    An aligned request needs a few bytes more than the block that it later frees. So the same request may not fit there
+    again, and a program's scratch space would be kept many times over.
+    """
+
+    def watch(peak: int) -> None:
+        while True:
+            time.sleep(_WATCH_SECONDS)
+            if (resident := _resident_bytes()) > peak + _NOTABLE_GROWTH_BYTES:
+                peak = resident  # it only rises, so a steady loop is soon left alone
+                ctypes.CDLL(None).malloc_trim(ctypes.c_size_t(0))
+
+    threading.Thread(target=watch, args=(_resident_bytes(),), name="allocator", daemon=True).start()
+
+
+def _resident_bytes() -> int:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
