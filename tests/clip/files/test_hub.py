@@ -7,6 +7,7 @@ import re
 import shutil
 import sys
 import threading
+import types
 
 import huggingface_hub
 import numpy as np
@@ -257,7 +258,7 @@ def test_weights_without_a_tokenizer_get_openais(hub, tmp_path):
 @pytest.mark.parametrize("method", ["HEAD", "GET"])
 def test_too_many_requests_are_waited_out(hub, monkeypatch, method):
     pauses = []
-    monkeypatch.setattr("zegot_jax.clip.files.hub.time.sleep", pauses.append)
+    monkeypatch.setattr("zegot_jax.clip.files.hub.time", types.SimpleNamespace(sleep=pauses.append))
     hub.publish(SMALL_FILES | weights("flax_model.msgpack"))
     hub.busy[method, "flax_model.msgpack"] = ["", "7", "", "86400"]
     assert sources.locate(NAME).weights.read_bytes() == b"flax_model.msgpack"
