@@ -8,11 +8,13 @@ import safetensors
 import safetensors.numpy
 
 from zegot_jax.errors import ZegotError
+from zegot_jax.files import replacing
 from zegot_jax.runs import model_card
 from zegot_jax.runs.arrays import Arrays, checksum, subtree
 from zegot_jax.runs.record import RunRecord
 
 WEIGHTS_FILE = "weights.safetensors"
+BORROWED_FILE = "borrowed.safetensors"  # in a run with `init_from`: the weights that it began from
 
 
 class Trained(NamedTuple):
@@ -27,17 +29,26 @@ def read_record(folder: Path) -> RunRecord:
     return record.without_paths() if (folder / WEIGHTS_FILE).exists() else record
 
 
+def write_weights(path: Path, step: int, weights: Arrays) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(safetensors.numpy.save(weights, {"step": str(step), "checksum": checksum(weights).hex()}))
+
+
+def read_weights(path: Path) -> tuple[int, Arrays]:
+    try:
+        with safetensors.safe_open(path, "numpy") as stored:
+            weights, header = {name: stored.get_tensor(name) for name in stored.keys()}, stored.metadata()  # noqa: SIM118
+        if header["checksum"] != checksum(weights).hex():
+            raise ValueError("its checksum is wrong")
+        return int(header["step"]), weights
+    except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
+        raise ZegotError(f"{path} is damaged ({error}). Copy or export it again.") from error
+
+
 def read_trained(folder: Path) -> Trained:
     record, path = read_record(folder), folder / WEIGHTS_FILE
     if path.exists():
-        try:
-            with safetensors.safe_open(path, "numpy") as stored:
-                weights, header = {name: stored.get_tensor(name) for name in stored.keys()}, stored.metadata()  # noqa: SIM118
-            if header["checksum"] != checksum(weights).hex():
-                raise ValueError("its checksum is wrong")
-            return Trained(record, int(header["step"]), weights)
-        except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError) as error:
-            raise ZegotError(f"{path} is damaged ({error}). Copy or export it again.") from error
+        return Trained(record, *read_weights(path))
 
     from zegot_jax.runs.checkpoints import Checkpoints  # Orbax is slow to import, and an export needs none of it
 
@@ -53,10 +64,8 @@ def export(workdir: Path, output: Path, url: str | None = None) -> None:
         raise ZegotError(f"{url or output} already exists. Choose a new or empty folder for the export.")
     record, step, weights = read_trained(workdir)
     card = model_card.model_card(record, step, workdir)
-    header = {"step": str(step), "checksum": checksum(weights).hex()}
     try:
-        output.mkdir(parents=True, exist_ok=True)
-        (output / WEIGHTS_FILE).write_bytes(safetensors.numpy.save(weights, header))
+        write_weights(output / WEIGHTS_FILE, step, weights)
         (output / model_card.FILE_NAME).write_text(card, encoding="utf-8")
         record.without_paths().write(output)  # last, as it is what makes the folder open
     except OSError:

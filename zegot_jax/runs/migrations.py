@@ -10,7 +10,15 @@ _NOT_SETTINGS = ("format_version", "classes", "clip_fingerprint", "clip_conventi
 _HAVE_LITERAL = ("demo", "voc", "context", "coco_stuff", "custom")
 
 
-def record_of_format_3(stored: dict[str, Any]) -> dict[str, Any]:
+def record_of_format_4(stored: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 stored only the lender's place, where other weights may lie by now."""
+    if stored["format_version"] >= 4:
+        return stored
+    unknown_lender: dict[str, Any] = {}
+    return _record_of_format_3(stored) | {"lenders": [unknown_lender] if stored.get("init_from") else []}
+
+
+def _record_of_format_3(stored: dict[str, Any]) -> dict[str, Any]:
     """Format 2 stored the defaults that a run began with, in place of a history. Format 1 stored neither."""
     if stored["format_version"] >= 3:
         return stored

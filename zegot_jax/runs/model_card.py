@@ -12,6 +12,7 @@ from zegot_jax.clip.files import hub
 from zegot_jax.clip.files.sources import MINI
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json
+from zegot_jax.runs.lenders import describe_lenders
 from zegot_jax.runs.record import RunRecord
 
 FILE_NAME = "README.md"
@@ -31,6 +32,8 @@ _CARD = """\
 Zero-shot semantic segmentation with a frozen CLIP and optimal transport of text prompts
 ([Kim, Oh and Ye](https://arxiv.org/abs/2301.12171)).
 Trained with `zegot_jax` for {step:,} steps.
+
+{training}
 
 ## Use
 
@@ -80,9 +83,11 @@ def model_card(record: RunRecord, step: int, workdir: Path) -> str:
     if is_local:
         _log.warning("The run's CLIP is %s, on this machine. Others need a copy of it, to give as --clip.", source)
     clip_name = Path(source).name if is_local else source
+    borrowed = describe_lenders(record.lenders, record.classes, record.config.training.setting)
     return _CARD.format(
         metadata=yaml.safe_dump(metadata, sort_keys=False),
         step=step,
+        training=_plain([record.describe_training(), *borrowed]),
         clip_argument=', clip="CLIP"' if is_local else "",
         clip_flag=" --clip CLIP" if is_local else "",
         clip_place="It was a local copy: put its folder or hub name for `CLIP`." if is_local else "It loads by name.",
@@ -112,7 +117,7 @@ def _score_table(scores: dict[str, Any], clip_name: str) -> str:
 
 
 def _class_rows(record: RunRecord, scores: dict[str, Any]) -> Iterable[str]:
-    labelled = record.trained_classes.seen_only().names
+    labelled = record.labelled_among(record.classes)
     width = max(map(len, record.classes.names))
     for index, name in enumerate(record.classes.names):
         score = scores.get("per_class", {}).get(name)

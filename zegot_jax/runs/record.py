@@ -15,10 +15,11 @@ from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json, require_format, write_json
 from zegot_jax.runs.config import flatten, from_dict, overridden
 from zegot_jax.runs.history import Launch
-from zegot_jax.runs.migrations import record_of_format_3
+from zegot_jax.runs.lenders import Lender, among, spellings
+from zegot_jax.runs.migrations import record_of_format_4
 from zegot_jax.runs.urls import url_of
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "config.json"
 _DATA_PATHS = ("data.root", "data.sbd_root", "data.tfds_dir", "data.extra_photos")
 # Where things are. Fingerprints tell whether they are still the same things.
@@ -48,6 +49,7 @@ class RunRecord:
     clip_conventions: dict[str, Any]  # empty if the run stored none
     data_fingerprints: dict[str, str]  # by split; likewise
     history: tuple[Launch, ...]
+    lenders: tuple[Lender, ...] = ()  # the run that `init_from` named, then its own lender, and so on
     as_stored: ConfigDict | None = None  # the config that was read, whatever has been overridden since
 
     @property
@@ -61,6 +63,28 @@ class RunRecord:
     @property
     def has_unlabelled_photos(self) -> bool:
         return UNLABELLED_SPLIT in self.data_fingerprints
+
+    def describe_training(self) -> str:
+        words = f"{self.config.training.setting} training on {self.config.data.name}"
+        if self.classes.undrawn:
+            words += f", with no outlines of {', '.join(self.classes.undrawn)}"
+        if self.has_unlabelled_photos:
+            words += ", with further photos that have no labels"
+        return words
+
+    def lent_at(self, step: int) -> tuple[Lender, ...]:
+        """The `lenders` of a run that borrows this one's weights of that step."""
+        if not step:
+            return self.lenders
+        trained = self.trained_classes
+        labelled, unlabelled = spellings(trained, ~trained.is_unseen), spellings(trained, trained.is_unseen)
+        return (Lender(step, self.describe_training(), labelled, unlabelled), *self.lenders)
+
+    def labelled_among(self, classes: ClassList) -> list[str]:
+        """Those of which this run or a lender had labels, under the same name or text."""
+        trained = self.trained_classes
+        borrowed = (word for lender in self.lenders for word in lender.labelled)
+        return among(classes, [*spellings(trained, ~trained.is_unseen), *borrowed])
 
     def without_paths(self) -> "RunRecord":
         """For sharing. Only CLIP's present source stays, since the weights need it."""
@@ -82,6 +106,7 @@ class RunRecord:
             "clip_conventions": self.clip_conventions,
             "data_fingerprints": self.data_fingerprints,
             "history": list(map(dataclasses.asdict, self.history)),
+            "lenders": list(map(dataclasses.asdict, self.lenders)),
         }
         write_json(folder / FILE_NAME, {"format_version": FORMAT_VERSION, **self.config.to_dict(), **extras})
 
@@ -95,14 +120,17 @@ class RunRecord:
         stored = read_json(path)
         require_format(stored, FORMAT_VERSION, path)
         try:
-            stored = record_of_format_3(stored)
+            stored = record_of_format_4(stored)
             del stored["format_version"]
             classes = ClassList.from_json(stored.pop("classes"))
             clip_fingerprint, conventions = stored.pop("clip_fingerprint"), stored.pop("clip_conventions")
             data_fingerprints = stored.pop("data_fingerprints")
             history = tuple(Launch(**launch) for launch in stored.pop("history"))
+            lenders = tuple(Lender(**lender) for lender in stored.pop("lenders"))
             config = from_dict(stored)
-            return cls(config, classes, clip_fingerprint, conventions, data_fingerprints, history, as_stored=config)
+            return cls(
+                config, classes, clip_fingerprint, conventions, data_fingerprints, history, lenders, as_stored=config
+            )
         except (AttributeError, KeyError, TypeError, ZegotError) as error:
             raise ZegotError(f"{path} is damaged, or comes from a later release: {error}") from error
 

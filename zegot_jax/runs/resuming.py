@@ -65,7 +65,8 @@ def grown(stored: RunRecord, new: RunRecord, step: int, folder: str) -> RunRecor
     """The record of a run that stands at `step` and is launched as `new`. Raises if it cannot go on like that."""
     changes = differences(stored.config, new.config)
     for split, old in stored.data_fingerprints.items():
-        if old != (now := new.data_fingerprints.get(split, "none")):
+        now = new.data_fingerprints.get(split, "none")
+        if not now.startswith(old):  # a run of an earlier format holds only the first part of a fingerprint
             changes[_PHOTOS + split] = [old, now]
     # The class lists are compared below. Only "all" does more than choose their undrawn classes.
     in_class_list = ["data.unseen", *["data.undrawn"] * ("all" not in changes.get("data.undrawn", ()))]

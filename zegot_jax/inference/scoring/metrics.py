@@ -81,6 +81,8 @@ def format_result(result: Mapping[str, Any]) -> str:
             lines.append(f"Expect a gap, because yours used {' and '.join(published['differences'])}.")
     if gain := result.get("gain"):
         titles = {name: title for name, title in _GAIN_COLUMNS.items() if name in gain}
+        if gain.get("borrowed") and "untrained" in titles:
+            titles["untrained"] = "borrowed"
         lines += [
             "",
             f"What training bought, on {gain['images']:,} photos:",

@@ -11,6 +11,7 @@ from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.untrained import stock
 from zegot_jax.inference.windows.cutting import Scan
 from zegot_jax.runs.config import flatten
+from zegot_jax.runs.lenders import describe_lenders
 from zegot_jax.runs.record import OPERATIONAL, PLACES, RunRecord
 
 # Only training reads these, or the split's name and fingerprint already tell of them.
@@ -50,15 +51,13 @@ def asked_classes(pipeline: Pipeline, data: PreparedData) -> ClassList:
 
 
 def scored_classes(data: PreparedData, record: RunRecord | None) -> ClassList:
-    """On another data set, a class counts as seen only if the run had labels under the same name or wording."""
+    """On another data set, a class counts as seen only if the weights had labels under the same name or wording."""
     if record is None:
         return data.classes
     if not is_transfer(data, record):
         return record.classes
-    labelled = record.trained_classes.seen_only()
-    entries = zip(data.classes.names, data.classes.texts, strict=True)
-    unseen = tuple(name for name, text in entries if labelled.find(name) is None and labelled.find(text) is None)
-    return dataclasses.replace(data.classes, unseen=unseen)
+    labelled = record.labelled_among(data.classes)
+    return dataclasses.replace(data.classes, unseen=tuple(name for name in data.classes.names if name not in labelled))
 
 
 def describe_protocol(pipeline: Pipeline, data: PreparedData, split: str, refine: bool) -> list[str]:
@@ -73,11 +72,8 @@ def describe_protocol(pipeline: Pipeline, data: PreparedData, split: str, refine
         if pipeline.protocol:
             parts.append(_describe_text(pipeline, asked_classes(pipeline, data)))
     else:
-        parts.append(f"{record.config.training.setting} training on {record.config.data.name}")
-        if record.classes.undrawn:
-            parts[-1] += f", with no outlines of {', '.join(record.classes.undrawn)}"
-        if record.has_unlabelled_photos:
-            parts[-1] += ", with further photos that have no labels"
+        parts.append(record.describe_training())
+        parts += describe_lenders(record.lenders, scored_classes(data, record), record.config.training.setting)
         if is_transfer(data, record):
             parts.append("cross-data-set, so mIoU is the headline and seen means labelled in training under that name")
         mixed = predictor.vocabulary(data.classes).decode

@@ -13,11 +13,11 @@ from pathlib import Path
 from zegot_jax.errors import ZegotError
 from zegot_jax.runs import logs, record
 from zegot_jax.runs.buckets.objects import ABSENT, Objects, Version, checksum
-from zegot_jax.runs.export import WEIGHTS_FILE
+from zegot_jax.runs.export import BORROWED_FILE, WEIGHTS_FILE
 
 _MARK = ".incomplete"
 _CHECKPOINT_FILE = re.compile(rf"(?P<folder>checkpoints/\d+(\.damaged-\d+)?)(/.+|{re.escape(_MARK)})")
-_READ_BACK = (record.FILE_NAME, WEIGHTS_FILE, logs.FILE_NAME, "eval.json", "README.md")
+_READ_BACK = (record.FILE_NAME, WEIGHTS_FILE, BORROWED_FILE, logs.FILE_NAME, "eval.json", "README.md")
 _UNFINISHED = (".*", "*/.*", "*.orbax-checkpoint-tmp*")
 _DOWNLOAD_ATTEMPTS = 5
 

@@ -25,14 +25,19 @@ class Assessor:
     def score(self, state: TrainState) -> dict[str, Any]:
         return self._score_weights(state.params) | {"step": int(state.step)}
 
-    def final(self, state: TrainState, untrained: Params) -> tuple[dict[str, Any], Findings | None]:
-        """Leaves `pipeline` with the trained weights."""
+    def final(self, state: TrainState, began_from: Params | None) -> tuple[dict[str, Any], Findings | None]:
+        """Leaves `pipeline` with the trained weights. `began_from` is None if those weights are lost."""
         result, findings = self.score(state), None
         if state.step and (photos := self._config.baseline_photos):
-            _log.info("Comparing with the untrained model, and with CLIP alone.")
+            _log.info("Comparing with the weights that the run began from, and with CLIP alone.")
             trained = result if photos >= result["images"] else self._score(self.pipeline, photos)
-            baselines = {"clip": self._score_stock_clip(photos), "untrained": self._score_weights(untrained, photos)}
+            baselines = {
+                "clip": self._score_stock_clip(photos),
+                "untrained": None if began_from is None else self._score_weights(began_from, photos),
+            }
             result["gain"] = compare(baselines, trained, bool(self._inputs.trainer.classes.undrawn))
+            if self._config.init_from:
+                result["gain"]["borrowed"] = True
             self.pipeline.predictor.set_params(state.params)
         if self._inputs.trainer.classes.undrawn:
             findings = look_for_undrawn(self.pipeline, self._inputs)
@@ -60,8 +65,8 @@ def compare(
 ) -> dict[str, Any]:
     """The `gain` entry of a result. Warns if training did harm."""
     scores = {name: result for name, result in {**baselines, "trained": trained}.items() if result}
-    before, after = scores["untrained"]["miou_unseen"], trained["miou_unseen"]
-    if before is not None and after is not None and after < before:
+    before, after = scores.get("untrained", {}).get("miou_unseen"), trained["miou_unseen"]
+    if before is not None and after is not None and round(after, 2) < round(before, 2):  # as they are printed
         advice = "lower optimizer.text_rate_factor or raise optimizer.text_pull"
         _log.warning(
             "Training made the unseen classes worse: their mIoU on %d photos fell from %.2f to %.2f. If the run was "

@@ -1,0 +1,89 @@
+"""A score says what its weights had seen before the run borrowed them."""
+
+import dataclasses
+import json
+import shutil
+
+import pytest
+
+from tests import helpers
+from zegot_jax.data.classes import ClassList
+from zegot_jax.inference.scoring.metrics import HEADLINES
+from zegot_jax.runs import resuming
+from zegot_jax.runs.config import overridden
+from zegot_jax.runs.export import export
+from zegot_jax.runs.lenders import describe_lenders
+from zegot_jax.runs.model_card import model_card
+from zegot_jax.runs.record import RunRecord
+from zegot_jax.training.running.assessment import compare
+
+FIXTURES = helpers.ROOT / "tests/fixtures"
+
+
+def record(setting, unseen, lenders=(), names=("cat", "sky", "tv")):
+    stored = RunRecord.read(FIXTURES / "v2/run")
+    config = overridden(stored.config, {"training.setting": setting, "data.name": "custom"})
+    return dataclasses.replace(stored, config=config, classes=ClassList.of(names, unseen), lenders=lenders)
+
+
+def caveats(run):
+    return describe_lenders(run.lenders, run.classes, run.config.training.setting)[1:]
+
+
+@pytest.mark.parametrize(
+    ("lender", "borrower", "expected"),
+    [
+        ("transductive", "inductive", ["not inductive, as those weights had learnt sky without labels"]),
+        ("supervised", "inductive", ["not zero-shot, as those weights had labels of sky"]),
+        ("supervised", "transductive", ["not zero-shot, as those weights had labels of sky"]),
+        ("inductive", "inductive", []),
+        ("transductive", "transductive", []),
+        ("supervised", "supervised", []),
+    ],
+)
+def test_what_a_lender_saw_of_the_unseen_classes_is_named(lender, borrower, expected):
+    assert caveats(record(borrower, ["sky"], record(lender, ["sky"]).lent_at(5))) == expected
+    assert caveats(record(borrower, ["sky"], record(lender, ["sky"]).lent_at(0))) == []
+
+
+def test_a_chain_of_lenders_survives_storing_and_reaches_the_card(tmp_path):
+    first = record("inductive", ["cat"], names=("cat", "TV"))
+    idle = record("supervised", [], first.lent_at(1200))
+    second = record("transductive", ["sky", "tv"], idle.lent_at(0))
+    record("inductive", ["sky", "tv"], second.lent_at(7)).without_paths().write(tmp_path)
+    card = model_card(RunRecord.read(tmp_path), 0, tmp_path)
+    assert (
+        "inductive training on custom\ninit_from gave it weights from 7 steps of transductive training on custom, and "
+        "before that 1,200 steps of inductive training on custom\nnot zero-shot, as those weights had labels of tv\n"
+        "not inductive, as those weights had learnt sky without labels\n"
+    ) in card
+    assert "  1  sky  unseen\n  2  tv   seen\n" in card
+
+
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+def test_an_earlier_format_admits_that_its_lender_is_unknown(tmp_path, version):
+    run = shutil.copytree(FIXTURES / version / "run", tmp_path / "run")
+    assert RunRecord.read(run).lenders == ()
+    stored = json.loads((run / "config.json").read_text())
+    (run / "config.json").write_text(json.dumps(stored | {"init_from": "/home/someone/lender"}))
+    export(run, tmp_path / "export")
+    assert caveats(RunRecord.read(tmp_path / "export")) == ["those weights may have had labels of the unseen classes"]
+    card = (tmp_path / "export" / "README.md").read_text()
+    assert ("training that was not recorded" in card, "someone" in card) == (True, False)
+
+
+def test_a_fingerprint_that_has_only_gained_a_part_is_no_change():
+    def with_extra(run, fingerprint):
+        return dataclasses.replace(run, data_fingerprints=run.data_fingerprints | {"unlabelled": fingerprint})
+
+    stored = RunRecord.read(FIXTURES / "v3/run")
+    longer = resuming.grown(stored, with_extra(stored, "3 photos (a6842589) with content 11"), 4, "run")
+    assert longer.history[-1].changes == {}
+    changed = resuming.grown(longer, with_extra(stored, "3 photos (a6842589) with content 22"), 4, "run")
+    assert list(changed.history[-1].changes) == ["photos.unlabelled"]
+
+
+@pytest.mark.parametrize(("before", "after", "warns"), [(0.764, 0.756, False), (0.766, 0.764, True)])
+def test_a_fall_is_warned_of_only_if_it_shows(caplog, before, after, warns):
+    compare({"untrained": dict.fromkeys(HEADLINES, before)}, dict.fromkeys(HEADLINES, after) | {"images": 1})
+    assert ("fell from" in caplog.text) == warns
