@@ -2,13 +2,14 @@
 
 import contextlib
 import contextvars
+import functools
 import hashlib
 import importlib.metadata
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from zegot_jax.files import replacing
 
@@ -64,6 +65,37 @@ def remembered(compute: Callable[[], bytes], inputs: Sequence[object]) -> bytes:
     except OSError as error:
         _log.info("Cannot write in %s (%s), so the next launch will be no quicker.", folder, error.strerror)
     return content
+
+
+def keep_compiled_in(folder: str) -> None:
+    """Sets up JAX's own cache of compiled programs. An empty `folder` turns it off."""
+    import jax
+
+    jax.config.update("jax_compilation_cache_dir", folder or None)
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:  # small programs add up
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    with contextlib.suppress(ImportError, AttributeError):  # a JAX that has moved its reader still warns of damage
+        _remove_unreadable_programs()
+
+
+@functools.cache
+def _remove_unreadable_programs() -> None:
+    """JAX writes an entry in place and never replaces one, so a kill or a full disk would spoil it for good."""
+    import jax
+    from jax._src import compilation_cache  # nothing public tells which entry has failed
+
+    read = compilation_cache.get_executable_and_time
+
+    def read_or_remove(cache_key: str, *arguments: Any, **options: Any) -> Any:
+        try:
+            return read(cache_key, *arguments, **options)
+        except Exception:  # each compressor has an error of its own
+            entry = Path(jax.config.values["jax_compilation_cache_dir"], f"{cache_key}-cache")
+            entry.unlink()
+            _log.info("%s could not be read, so it is compiled again.", entry)
+            return None, None
+
+    compilation_cache.get_executable_and_time = read_or_remove  # type: ignore[assignment]
 
 
 def _code() -> list[str]:

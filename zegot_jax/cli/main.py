@@ -74,11 +74,7 @@ def _set_up(args: argparse.Namespace) -> None:
     ours = logging.getLogger("zegot_jax")
     ours.setLevel(logging.INFO)
     if hasattr(args, "compile_cache"):
-        import jax
-
-        jax.config.update("jax_compilation_cache_dir", os.path.expanduser(_compile_cache(args)) or None)
-        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:  # small programs add up
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        cache.keep_compiled_in(os.path.expanduser(_compile_cache(args)))
 
 
 def _compile_cache(args: argparse.Namespace) -> str:
