@@ -29,7 +29,7 @@ ORDER = [
 ]
 OWNERS = {
     "ott": ["mpot/"],
-    "transformers": ["clip/", "miniature/", "studies/replay/stand_in.py"],
+    "transformers": ["clip/", "miniature/", "studies/hand_set.py"],
     "tensorflow_datasets": ["data/"],
     "grain": ["data/"],
     "orbax": ["runs/"],

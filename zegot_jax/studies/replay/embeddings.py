@@ -9,14 +9,11 @@ from jaxtyping import Float, Int
 
 from zegot_jax.data.classes import BACKGROUND
 from zegot_jax.errors import ZegotError
+from zegot_jax.studies.hand_set import unit
 
 PATCH = 20  # half of it holds 512 values
 LEVELS_PER_DEVIATION = 28
 _FEWEST_PHOTOS = 9  # of a class: three for each fold
-
-
-def unit(vectors: Float[np.ndarray, "*batch D"]) -> Float[np.ndarray, "*batch D"]:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def spell(values: Float[np.ndarray, "*batch D"]) -> Float[np.ndarray, "*batch side side 3"]:

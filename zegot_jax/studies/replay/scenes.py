@@ -6,7 +6,8 @@ import numpy as np
 from PIL import Image
 
 from zegot_jax.data.classes import BACKGROUND
-from zegot_jax.studies.replay.embeddings import LEVELS_PER_DEVIATION, PATCH, Embeddings, spell, unit
+from zegot_jax.studies.hand_set import unit
+from zegot_jax.studies.replay.embeddings import LEVELS_PER_DEVIATION, PATCH, Embeddings, spell
 from zegot_jax.studies.replay.stand_in import GRID
 
 FOLDS = 3

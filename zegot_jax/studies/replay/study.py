@@ -8,6 +8,7 @@ from ml_collections import ConfigDict
 
 from zegot_jax.runs.config import load_config, overridden
 from zegot_jax.studies.ablation import ablate
+from zegot_jax.studies.hand_set import is_written
 from zegot_jax.studies.replay.embeddings import PATCH, Embeddings
 from zegot_jax.studies.replay.scenes import write_scenes
 from zegot_jax.studies.replay.stand_in import GRID, LAYERS, write_clip
@@ -55,7 +56,7 @@ def run(
     if background:
         embeddings, workdir = embeddings.with_background(), workdir / "with_background"
     clip, tables = workdir / "clip", []
-    if not (clip / "preprocessor_config.json").exists():  # the last file to be written
+    if not is_written(clip):
         write_clip(embeddings, clip)
     for fold in folds:
         scenes = workdir / f"scenes_{fold}"
