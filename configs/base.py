@@ -41,6 +41,7 @@ def get_config() -> ConfigDict:
     data.photo_scale = 0.0  # windows slide over a photo at this scale, 1 being its own; 0 fits its short side to one
     data.scale_range = (0.5, 2.0)  # of the short side, relative to the crop; or around data.photo_scale, if that is set
     data.colour_jitter = 1.0  # 1 is the standard strength, 0 is off
+    data.views = 0  # augmented views of each photo, whose features are computed once and kept; 0 augments afresh
     data.workers = -1  # loader processes on each host; 0 is one background thread, and -1 chooses by the machine
     data.sbd_root = ""  # voc: where SBD is, if not in or beside data.root
     data.background = True  # context: 60 classes with the background, or 59 with it ignored

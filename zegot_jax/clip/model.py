@@ -65,11 +65,14 @@ class Clip:
     @functools.cached_property
     def fingerprint(self) -> str:
         """SHA-256 of the vocabulary and the towers' float32 weights: the same from every file format."""
-        if self.file_fingerprint:
-            return self.file_fingerprint
-        digest = hashlib.sha256(json.dumps(sorted(self.tokenizer.get_vocab().items())).encode())
-        for name, tensor in sorted(traverse_util.flatten_dict(self.params, sep="/").items()):
-            if name != "logit_scale":
-                digest.update(name.encode())
-                digest.update(np.ascontiguousarray(tensor, "<f4").data)
-        return digest.hexdigest()
+        towers = {name: part for name, part in self.params.items() if name != "logit_scale"}
+        return self.file_fingerprint or digest_of(sorted(self.tokenizer.get_vocab().items()), towers)
+
+
+def digest_of(facts: Any, params: Params) -> str:
+    """SHA-256 of anything that JSON can hold, and of the weights in float32."""
+    digest = hashlib.sha256(json.dumps(facts).encode())
+    for name, tensor in sorted(traverse_util.flatten_dict(params, sep="/").items()):
+        digest.update(name.encode())
+        digest.update(np.ascontiguousarray(tensor, "<f4").data)
+    return digest.hexdigest()

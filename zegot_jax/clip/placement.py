@@ -13,13 +13,13 @@ from zegot_jax.clip.precision import Hardware
 from zegot_jax.clip.towers.attention import fused_attention_works
 
 
-def in_own_precision(clip: Clip) -> Params:
+def in_precision(params: Params, precision: str) -> Params:
     """The matrices in the towers' precision. Embeddings, norms and biases feed the float32 residual stream."""
 
     def cast(path: tuple[Any, ...], leaf: Any) -> Any:
-        return leaf.astype(jnp.dtype(clip.precision), copy=False) if path[-1].key == "kernel" else leaf
+        return leaf.astype(jnp.dtype(precision), copy=False) if path[-1].key == "kernel" else leaf
 
-    return jax.tree.map_with_path(cast, clip.params)
+    return jax.tree.map_with_path(cast, params)
 
 
 def on_local_devices(tree: Any) -> Any:
@@ -33,7 +33,7 @@ def placed(clip: Clip, fused_attention: bool = True) -> Clip:
     has_fused = clip.precision == "bfloat16" and Hardware.here().capability is not None
     return dataclasses.replace(
         clip,
-        params=on_local_devices(in_own_precision(clip)),
+        params=on_local_devices(in_precision(clip.params, clip.precision)),
         fused_attention=fused_attention and has_fused and fused_attention_works(heads, vision.hidden_size // heads),
         file_fingerprint=clip.fingerprint,
     )

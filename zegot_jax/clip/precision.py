@@ -3,16 +3,23 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import Concatenate, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import jax
 
-from zegot_jax.clip.model import Clip
 from zegot_jax.errors import ZegotError
 
 _FIRST_GPU_WITH_BFLOAT16 = (8, 0)  # Ampere
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+
+class _HasPrecision(Protocol):
+    @property
+    def precision(self) -> str: ...
+
+
+Model = TypeVar("Model", bound=_HasPrecision)
 
 
 class Hardware(NamedTuple):
@@ -44,13 +51,13 @@ def choose_precision(wanted: str, hardware: Hardware) -> str:
 
 
 def in_clip_precision(
-    tower: Callable[Concatenate[Clip, Arguments], Result],
-) -> Callable[Concatenate[Clip, Arguments], Result]:
+    tower: Callable[Concatenate[Model, Arguments], Result],
+) -> Callable[Concatenate[Model, Arguments], Result]:
     """Unless told otherwise, an A100 rounds the operands of a float32 product to TF32, and a TPU to bfloat16."""
 
     @functools.wraps(tower)
-    def run(clip: Clip, /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        with jax.default_matmul_precision("highest") if clip.precision == "float32" else contextlib.nullcontext():
-            return tower(clip, *arguments, **options)
+    def run(model: Model, /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with jax.default_matmul_precision("highest") if model.precision == "float32" else contextlib.nullcontext():
+            return tower(model, *arguments, **options)
 
     return run

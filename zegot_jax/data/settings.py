@@ -19,6 +19,7 @@ class DataSettings:
     crop_size: int = 512
     scale_range: tuple[float, ...] = (0.5, 2.0)
     colour_jitter: float = 1.0
+    views: int = 0
     workers: int = -1
     sbd_root: str = ""
     background: bool = True

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -113,6 +114,14 @@ class Head(nn.Module):
         return outputs._replace(decoded=decoded.logits, unconverged_plans=unconverged + decoded.unconverged_plans)
 
 
+class Tower(NamedTuple):
+    """A frozen image tower, and its share of the fields of `ImageFeatures`."""
+
+    encode: Callable[[Params, Shaped[Array, "B H W 3"]], Sequence[Array]]
+    weights: Params
+    fingerprint: str
+
+
 @dataclasses.dataclass(frozen=True)
 class ZegOT:
     """Pure functions of CLIP's parameters and of the trained ones, `{"context": ..., "visual": ..., "head": ...}`.
@@ -172,6 +181,15 @@ class ZegOT:
             return None
         variables = {"params": params["visual"]}  # type: ignore[index]
         return self._visual_prompts.apply(variables, images, for_use(keys, _VISUAL_DROPOUT))
+
+    @property
+    def towers(self) -> dict[str, Tower]:
+        """What `encode_images` runs, for a model with no visual prompts."""
+
+        def with_clip(weights: Params, pixels: Shaped[Array, "B H W 3"]) -> Sequence[Array]:
+            return encode_images(self.clip, weights, pixels, self.settings.readout, self._layers_read(decode=True))[:2]
+
+        return {"CLIP": Tower(with_clip, self.clip.params, self.clip.fingerprint)}
 
     def encode_images(
         self,

@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.towers.text import PackedTexts
+from zegot_jax.data.batching.batches import Encoded
 from zegot_jax.data.classes import ClassList
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import ZegOT, initial_key, keeping_text
@@ -49,8 +50,11 @@ class Frozen(NamedTuple):
     wordings: Float[Array, "wordings D"] | None = None  # as CLIP reads them untrained, for the search
 
 
+Images = UInt8[Array, "B S S 3"] | Encoded
+
+
 class _Part(NamedTuple):
-    pixels: UInt8[Array, "B S S 3"]
+    images: Images
     labels: Int[Array, "B S S"]
     keys: Key[Array, " B"]  # one for each image's dropout
 
@@ -123,12 +127,12 @@ class Trainer:
         self,
         state: TrainState,
         frozen: Frozen,
-        pixels: UInt8[Array, "B S S 3"],
+        images: Images,
         labels: Int[Array, "B S S"],
         stop: Bool[Array, ""],
     ) -> tuple[TrainState, Metrics]:
         """`stop` is this host's wish to stop; it comes back in the metrics as the wish of any host."""
-        grads, teacher, metrics = self.gradients(state, frozen, pixels, labels, stop)
+        grads, teacher, metrics = self.gradients(state, frozen, images, labels, stop)
         update_rule = optimizer.make_optimizer(self.optimizer_settings, state.anchor)
         params, opt_state = optimizer.update(update_rule, frozen.clip, state.params, state.opt_state, grads)
         own_cosines = {name: total + metrics.pop(name) for name, total in state.own_cosines.items()}
@@ -144,7 +148,7 @@ class Trainer:
         self,
         state: TrainState,
         frozen: Frozen,
-        pixels: UInt8[Array, "B S S 3"],
+        images: Images,
         labels: Int[Array, "B S S"],
         stop: Bool[Array, ""] | bool = False,
     ) -> tuple[Params, Params, Metrics]:
@@ -159,9 +163,9 @@ class Trainer:
         teacher = self.teacher.at(state.step, state.teacher, state.params, text)
 
         def loss(params: Params, text: Float[Array, "K N D"], part: _Part) -> tuple[Float[Array, ""], Measures]:
-            features = self.model.encode_images(frozen.clip, part.pixels, params=params, keys=part.keys)
+            pixels, features = self._encoded(frozen, params, part)
             outputs = self.model.segment(params["head"], features, text, active=active, keys=part.keys)  # Y and Ỹ
-            view = jax.lax.stop_gradient(View(frozen.clip, part.pixels, features, outputs))
+            view = jax.lax.stop_gradient(View(frozen.clip, pixels, features, outputs))
             targets, moments = self.teacher.label(
                 state.step, teacher, frozen.wordings, state.own_cosines, view, part.labels
             )
@@ -171,7 +175,7 @@ class Trainer:
             return mean.total, measures
 
         differentiate = jax.grad(loss, argnums=(0, 1), has_aux=True)
-        batch = _Part(pixels, labels.astype(jnp.int32), self._dropout_keys(state.step, len(pixels)))
+        batch = _Part(images, labels.astype(jnp.int32), self._dropout_keys(state.step, len(labels)))
         (grads, text_grads), measures = batch_parts.accumulate(
             lambda part: differentiate(state.params, text, part), batch, self.accumulation_steps, (state.params, text)
         )
@@ -179,6 +183,11 @@ class Trainer:
         grads, (metrics, divisors) = batch_parts.exchange(grads, measures)
         # The loss is a mean whose count is known only now that the whole batch has been seen.
         return jax.tree.map(lambda grad: grad / divisors["loss"], grads), teacher, metrics
+
+    def _encoded(self, frozen: Frozen, params: Params, part: _Part) -> Encoded:
+        if isinstance(part.images, Encoded):
+            return Encoded(part.images.pixels, part.images.features.in_float32())
+        return Encoded(part.images, self.model.encode_images(frozen.clip, part.images, params=params, keys=part.keys))
 
     def _embed_classes(self, frozen: Frozen, params: Params) -> Float[Array, "K N D"]:
         """Each device encodes its share of the classes. On COCO-Stuff the text tower outweighs the image tower."""

@@ -14,7 +14,7 @@ from zegot_jax.benchmarks.compilers.launches import count_launches
 from zegot_jax.benchmarks.compilers.programs import Programs
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.model import Clip
-from zegot_jax.clip.placement import in_own_precision
+from zegot_jax.clip.placement import in_precision
 from zegot_jax.clip.precision import Hardware, choose_precision
 from zegot_jax.clip.random_weights import shapes_only_clip, vit_b16_config
 from zegot_jax.runs.config import load_config
@@ -66,7 +66,7 @@ def _clip_of(config: ConfigDict, hardware: Hardware) -> Clip:
     is_default = config.clip.source == load_config("base").clip.source
     architecture = vit_b16_config() if is_default else load_clip(config.clip.source).config
     clip = shapes_only_clip(architecture, choose_precision(config.clip.precision, hardware))
-    return dataclasses.replace(clip, params=in_own_precision(clip))
+    return dataclasses.replace(clip, params=in_precision(clip.params, clip.precision))
 
 
 def _planned_megabytes(compiled: jax.stages.Compiled) -> float:

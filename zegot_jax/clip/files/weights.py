@@ -49,7 +49,7 @@ def _read_file(path: Path) -> Tensors:
         raise
     except Exception as error:  # each of the four parsers has error types of its own
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        raise ZegotError(f"Cannot read CLIP weights from {path} ({cause}). Download the file again.") from error
+        raise ZegotError(f"Cannot read weights from {path} ({cause}). Download the file again.") from error
 
 
 def _read_with_torch(path: Path) -> Tensors:
@@ -115,6 +115,10 @@ def _aligned_copy(tensor: np.ndarray) -> np.ndarray:
 
 
 def to_flax_params(tensors: Tensors, config: CLIPConfig, path: Path) -> Params:
+    return fitted(tensors, parameter_shapes(config), path)
+
+
+def fitted(tensors: Tensors, shapes: Params, path: Path) -> Params:
     """Takes Flax or PyTorch names. Any missing, surplus, misshapen or non-finite tensor is an error.
 
     Empties `tensors`, so that each is freed as soon as its float32 copy exists.
@@ -122,7 +126,7 @@ def to_flax_params(tensors: Tensors, config: CLIPConfig, path: Path) -> Params:
     unused = {name: tensor for name, tensor in tensors.items() if not name.endswith("position_ids")}
     tensors.clear()
     params, problems = {}, []
-    for name, expected in traverse_util.flatten_dict(parameter_shapes(config), sep=".").items():
+    for name, expected in traverse_util.flatten_dict(shapes, sep=".").items():
         stem, _, leaf = name.rpartition(".")
         stored_name = name if name in unused or leaf not in ("kernel", "scale", "embedding") else f"{stem}.weight"
         if stored_name not in unused:
@@ -140,7 +144,7 @@ def to_flax_params(tensors: Tensors, config: CLIPConfig, path: Path) -> Params:
     problems += [f"{name} is not part of this model" for name in unused]
     if problems:
         raise ZegotError(
-            f"{path} does not fit its CLIP config. Use weights and a config of the same model:"
+            f"{path} does not fit its config. Use weights and a config of the same model:"
             + bullet_list(problems, limit=10)
         )
     return traverse_util.unflatten_dict(params, sep=".")

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.precision import in_clip_precision
 from zegot_jax.clip.towers.adaptation import Adaptation
-from zegot_jax.clip.towers.layers import l2_normalize, on_each_token, run_block
+from zegot_jax.clip.towers.layers import embed_patches, l2_normalize, on_each_token, run_block
 from zegot_jax.clip.towers.readouts import READOUTS as READOUTS
 from zegot_jax.clip.towers.readouts import check_readout, read_patches
 
@@ -20,6 +20,10 @@ class ImageFeatures(NamedTuple):
 
     patches: Float[Array, "B L h w D"]
     pooled: Float[Array, "B D"]
+    guide: Float[Array, "B _h _w C"] | None = None  # a model with a guide adds that tower's patches, in its own space
+
+    def in_float32(self) -> "ImageFeatures":
+        return jax.tree.map(lambda part: part.astype(jnp.float32), self)
 
 
 @in_clip_precision
@@ -88,12 +92,8 @@ def _embed(
 ) -> Float[Array, "B tokens width"]:
     embeddings = params["vision_model"]["embeddings"]
     batch, patch = len(pixels), clip.patch_size
-    mean, std = jnp.array(clip.pixel_mean, jnp.float32), jnp.array(clip.pixel_std, jnp.float32)
-    normalized = (pixels.astype(jnp.float32) / 255 - mean) / std
-    # The patch convolution is one matrix product, which is much faster on a CPU when written as one.
-    tiles = normalized.reshape(batch, grid[0], patch, grid[1], patch, 3).swapaxes(2, 3)
-    kernel = embeddings["patch_embedding"]["kernel"].reshape(patch * patch * 3, -1)
-    tokens = tiles.reshape(batch, -1, len(kernel)).astype(clip.precision) @ kernel.astype(clip.precision)
+    kernel = embeddings["patch_embedding"]["kernel"]
+    tokens = embed_patches(pixels, clip.pixel_mean, clip.pixel_std, kernel, clip.precision)
 
     table = embeddings["position_embedding"]["embedding"]
     side, width = clip.config.vision_config.image_size // patch, table.shape[-1]

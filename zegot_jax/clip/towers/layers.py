@@ -1,18 +1,34 @@
 """A transformer block made of Hugging Face's submodules, with faster attention than theirs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from zegot_jax.clip.towers.attention import attend
 
 
 def l2_normalize(vectors: Float[Array, "*batch D"]) -> Float[Array, "*batch D"]:
     return vectors * jax.lax.rsqrt(jnp.sum(vectors * vectors, axis=-1, keepdims=True) + 1e-12)
+
+
+def embed_patches(
+    pixels: Shaped[Array, "B H W 3"],
+    mean: Sequence[float],
+    std: Sequence[float],
+    kernel: Float[Array | np.ndarray, "patch patch 3 width"],
+    precision: str,
+) -> Float[Array, "B M width"]:
+    """The patch convolution is one matrix product, which is much faster on a CPU when written as one."""
+    (batch, height, width, _), patch = pixels.shape, len(kernel)
+    normalized = (pixels.astype(jnp.float32) / 255 - jnp.array(mean, jnp.float32)) / jnp.array(std, jnp.float32)
+    tiles = normalized.reshape(batch, height // patch, patch, width // patch, patch, 3).swapaxes(2, 3)
+    matrix = kernel.reshape(patch * patch * 3, -1)
+    return tiles.reshape(batch, -1, len(matrix)).astype(precision) @ matrix.astype(precision)
 
 
 def on_each_token(module: Any, inputs: Float[Array, "*tokens width"]) -> Float[Array, "*tokens features"]:

@@ -17,9 +17,12 @@ _YIQ_TO_RGB = np.linalg.inv(_RGB_TO_YIQ)
 
 
 def augment(
-    photo: Image.Image, labels: Labels, settings: DataSettings, rng: np.random.Generator
+    photo: Image.Image, labels: Labels, settings: DataSettings, rng: np.random.Generator, varied: bool = True
 ) -> tuple[UInt8[np.ndarray, "S S 3"], Labels]:
-    """The crop is chosen first and only its pixels are resampled, which is several times faster than scaling all."""
+    """The crop is chosen first and only its pixels are resampled, which is several times faster than scaling all.
+
+    With `varied`, a crop that one label dominates is drawn again.
+    """
     size = settings.crop_size
     zoom = rng.uniform(settings.scale_range[0], settings.scale_range[1])
     scale = settings.photo_scale * zoom or size * zoom / min(labels.shape)
@@ -32,7 +35,7 @@ def augment(
 
     for _ in range(1 + _CROP_RETRIES):
         corner = rng.integers(scaled - extent, endpoint=True)
-        if _is_varied(crop_labels(corner, max(1, size // _CENSUS_SIDE))):
+        if not varied or _is_varied(crop_labels(corner, max(1, size // _CENSUS_SIDE))):
             break
     (top, left), (bottom, right) = corner * ratio, np.minimum((corner + extent) * ratio, labels.shape)
     crop = photo.resize((int(extent[1]), int(extent[0])), Image.Resampling.BILINEAR, box=(left, top, right, bottom))

@@ -1,6 +1,7 @@
 """Training batches, read through Grain. A batch depends only on the seed and the step."""
 
 import dataclasses
+import functools
 import multiprocessing
 import os
 import re
@@ -8,17 +9,16 @@ import signal
 import threading
 from collections.abc import Generator
 from fractions import Fraction
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
 
 import grain
 import numpy as np
 from jaxtyping import Int16, UInt8
-from PIL import Image
 
-from zegot_jax.data.batching.augment import augment
+from zegot_jax.data.batching.crops import FreshCrops, Views
 from zegot_jax.data.batching.workers import SHARED_MEMORY, require_shared_memory
-from zegot_jax.data.classes import UNLABELLED, VOID
-from zegot_jax.data.images.masks import Labels
+from zegot_jax.data.classes import VOID
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.storage.prepared import Split
 from zegot_jax.errors import ZegotError
@@ -29,8 +29,13 @@ _DEATHS: dict[int, str] = {
 }
 
 
+class Encoded(NamedTuple):
+    pixels: UInt8[Any, "B S S 3"]
+    features: Any  # what the frozen towers give for them
+
+
 class Batch(NamedTuple):
-    pixels: UInt8[np.ndarray, "B S S 3"]
+    pixels: UInt8[np.ndarray, "B S S 3"] | Encoded
     labels: Int16[np.ndarray, "B S S"]  # a class, VOID, or a marker such as HIDDEN
 
 
@@ -39,38 +44,55 @@ class Unlabelled(NamedTuple):
     first_step: int
 
 
+class FeatureStore(Protocol):
+    home: Path
+
+    def fill(self, crops: UInt8[np.ndarray, "views S S 3"]) -> None: ...
+
+    def __call__(self, crops: UInt8[np.ndarray, "B S S 3"]) -> Any: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class _Order:
+    """Visits each of these photos once in an epoch, in a new order each time."""
+
+    photos: range
+    seed: int
+
+    @functools.cached_property
+    def _shuffled(self) -> Any:
+        return grain.MapDataset.source(self.photos).shuffle(seed=self.seed).repeat()
+
+    def photo_and_epoch(self, turn: int) -> tuple[int, int]:
+        return self._shuffled[turn], turn // len(self.photos)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Reader:
     """Makes one host's share of a step's batch."""
 
-    examples: Any
-    table: Int16[np.ndarray, " K_and_void"]  # VOID is -1, so it indexes the last entry
-    settings: DataSettings
-    seed: int
+    crops: FreshCrops | Views
+    kept: FeatureStore | None
+    labelled: _Order
+    unlabelled: _Order
+    first_unlabelled_step: int
     batch_size: int
     share: range
-    unlabelled: Unlabelled | None
-    unlabelled_share: Fraction
 
     def __call__(self, step: int) -> Batch:
         crops = []
         for position in (step * self.batch_size + offset for offset in self.share):
-            rng = np.random.default_rng([self.seed, position])
-            crops.append(augment(*self._example(position), self.settings, rng))
-        return Batch(*map(np.stack, zip(*crops, strict=True)))
-
-    def _example(self, position: int) -> tuple[Image.Image, Labels]:
-        taken = self._unlabelled_before(position)
-        if self.unlabelled and self._unlabelled_before(position + 1) > taken:
-            photo = self.unlabelled.photos[taken]
-            return photo, np.full(photo.size[::-1], UNLABELLED, np.int16)
-        example = self.examples[position - taken]
-        # Hiding comes first, so that not even the crop sampler sees an unseen class.
-        return example.photo, self.table.take(example.labels)
+            taken = self._unlabelled_before(position)
+            is_unlabelled = self._unlabelled_before(position + 1) > taken
+            order, turn = (self.unlabelled, taken) if is_unlabelled else (self.labelled, position - taken)
+            crops.append(self.crops.crop(*order.photo_and_epoch(turn), np.random.default_rng([order.seed, position])))
+        pixels, labels = map(np.stack, zip(*crops, strict=True))
+        return Batch(Encoded(pixels, self.kept(pixels)) if self.kept else pixels, labels)
 
     def _unlabelled_before(self, position: int) -> int:
-        first = self.unlabelled.first_step * self.batch_size if self.unlabelled else 0
-        return int(max(0, position - first) * self.unlabelled_share)
+        count = len(self.unlabelled.photos)
+        share = min(Fraction(count, count + len(self.labelled.photos)), Fraction(1, 2))
+        return int(max(0, position - self.first_unlabelled_step * self.batch_size) * share)
 
 
 def _follow_trainer(worker: int, workers: int) -> None:
@@ -98,36 +120,34 @@ def training_batches(
     hosts: int = 1,
     void: int = VOID,
     unlabelled: Unlabelled | None = None,
+    kept: FeatureStore | None = None,
 ) -> Generator[Batch, None, None]:
-    """This host's part of the global batch of each of `steps`. Each epoch visits every photo once, in a new order.
+    """This host's part of the global batch of each of `steps`.
 
     `relabel` and `void` are the labels that training gets. `unlabelled` photos take their share of all photos, up to
-    half of each batch.
+    half of each batch. With `kept`, the crops are `settings.views` of each photo, which are encoded at once.
     """
-
-    def endless(source: Any) -> Any:
-        return grain.MapDataset.source(source).shuffle(seed=seed).repeat()
-
-    size, count = batch_size // hosts, len(unlabelled.photos) if unlabelled else 0
-    reader = _Reader(
-        endless(split),
-        np.append(relabel, np.int16(void)),
-        settings,
-        seed,
-        batch_size,
-        range(host * size, (host + 1) * size),
-        unlabelled and unlabelled._replace(photos=endless(unlabelled.photos)),
-        min(Fraction(count, count + len(split)), Fraction(1, 2)),
-    )
+    extra, first_unlabelled_step = unlabelled or Unlabelled((), 0)
+    fresh = FreshCrops(split, np.append(relabel, np.int16(void)), settings, extra)
+    crops: FreshCrops | Views = fresh
+    if kept:
+        crops = Views(fresh, kept.home)
+        kept.fill(crops.pixels)
+    size, orders = batch_size // hosts, (_Order(range(len(split)), seed), _Order(range(len(split), len(fresh)), seed))
+    reader = _Reader(crops, kept, *orders, first_unlabelled_step, batch_size, range(host * size, (host + 1) * size))
     batches = grain.MapDataset.range(steps.start, steps.stop).map(reader)
-    if settings.workers > 0:
+    if settings.workers > 0 and not kept:
         require_shared_memory(settings.workers, size, settings.crop_size)
         dataset = batches.to_iter_dataset(grain.ReadOptions(num_threads=0)).mp_prefetch(
             grain.MultiprocessingOptions(num_workers=settings.workers, per_worker_buffer_size=2),
             worker_init_fn=_follow_trainer,
         )
-    else:
+    else:  # kept features need only be read, which a thread does as well as a process
         dataset = batches.to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))
+    return _read(dataset)
+
+
+def _read(dataset: Any) -> Generator[Batch, None, None]:
     iterator = iter(dataset)
     try:
         yield from iterator

@@ -1,0 +1,80 @@
+"""A loaded DINOv2, and its patches' features at any size, from Hugging Face's Flax submodules."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Shaped
+from transformers import Dinov2Config
+from transformers.models.dinov2.modeling_flax_dinov2 import FlaxDinov2Module
+
+from zegot_jax.clip.model import Params
+from zegot_jax.clip.precision import in_clip_precision
+from zegot_jax.clip.towers.attention import attend
+from zegot_jax.clip.towers.layers import embed_patches, on_each_token
+
+# Its grid against CLIP's. A finer one outlines better, and this one keeps DINOv2-small at half of ViT-B/16's time.
+_FINENESS = 4 / 3
+_CUBIC = -0.75  # PyTorch's kernel; that of JAX has -0.5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Guide:
+    source: str
+    config: Dinov2Config
+    params: Params
+    pixel_mean: tuple[float, ...]
+    pixel_std: tuple[float, ...]
+    fingerprint: str
+    precision: str = "float32"
+    fused_attention: bool = False
+
+    def grid_beside(self, clip_grid: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(round(side * _FINENESS) for side in clip_grid)
+
+
+@in_clip_precision
+def encode_patches(
+    guide: Guide, params: Params, pixels: Shaped[Array, "B H W 3"], grid: tuple[int, ...]
+) -> Float[Array, "B h w C"]:
+    """The last layer's tokens after its norm. The RGB `pixels`, in 0..255, are resized to give this grid."""
+    module = FlaxDinov2Module(guide.config, dtype=jnp.dtype(guide.precision)).bind({"params": params})
+    size = (len(pixels), *(side * guide.config.patch_size for side in grid), 3)
+    tokens = _embed(guide, params["embeddings"], jax.image.resize(pixels.astype(jnp.float32), size, "bilinear"), grid)
+    for layer in module.encoder.layer.layers:
+        tokens = _run_block(guide, layer, tokens)
+    return module.layernorm(tokens[:, 1:]).astype(jnp.float32).reshape(len(pixels), *grid, -1)
+
+
+def _embed(
+    guide: Guide, embeddings: Params, pixels: Float[Array, "B H W 3"], grid: tuple[int, ...]
+) -> Float[Array, "B tokens C"]:
+    projection, table = embeddings["patch_embeddings"]["projection"], embeddings["position_embeddings"][0]
+    patches = embed_patches(pixels, guide.pixel_mean, guide.pixel_std, projection["kernel"], guide.precision)
+    side = guide.config.image_size // guide.config.patch_size
+    rows, columns = (_bicubic_matrix(length, side) for length in grid)
+    positions = jnp.einsum("yh,xw,hwc->yxc", rows, columns, table[1:].reshape(side, side, -1), precision="highest")
+    class_token = jnp.broadcast_to(embeddings["cls_token"] + table[0], (len(pixels), 1, table.shape[-1]))
+    return jnp.concatenate([class_token, patches + (projection["bias"] + positions.reshape(-1, table.shape[-1]))], 1)
+
+
+def _bicubic_matrix(target: int, source: int) -> Float[np.ndarray, "target source"]:
+    """Resizes one axis as PyTorch does, which the weights were trained with. Hugging Face's Flax code differs."""
+    centres = (np.arange(target) + 0.5) * source / target - 0.5
+    taps = np.floor(centres).astype(int)[:, None] + np.arange(-1, 3)
+    gap = np.abs(centres[:, None] - taps)
+    near, far = ((_CUBIC + 2) * gap - (_CUBIC + 3)) * gap**2 + 1, _CUBIC * (((gap - 5) * gap + 8) * gap - 4)
+    matrix = np.zeros((target, source), np.float32)
+    np.add.at(matrix, (np.arange(target)[:, None], taps.clip(0, source - 1)), np.where(gap <= 1, near, far))
+    return matrix
+
+
+def _run_block(guide: Guide, layer: Any, tokens: Float[Array, "B T C"]) -> Float[Array, "B T C"]:
+    """A bound `FlaxDinov2Layer`, with the attention that CLIP's tower has."""
+    attention, normed = layer.attention.attention, layer.norm1(tokens)
+    query, key, value = (on_each_token(dense, normed) for dense in (attention.query, attention.key, attention.value))
+    mixed = attend(query, key, value, guide.config.num_attention_heads, fused=guide.fused_attention)
+    tokens += layer.layer_scale1(on_each_token(layer.attention.output.dense, mixed))
+    return tokens + layer.layer_scale2(on_each_token(layer.mlp, layer.norm2(tokens)))
