@@ -25,7 +25,7 @@ from zegot_jax.training.running.run_folder import RunFolder
 from zegot_jax.training.running.signals import StopSignals
 from zegot_jax.training.running.stepper import Stepper, stepping
 from zegot_jax.training.running.warm_start import borrowed_params
-from zegot_jax.training.step import Trainer, TrainState
+from zegot_jax.training.step import TrainState
 
 _log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ def train(
     untrained = trainer.initial()
     with RunFolder(workdir) as folder:
         record, checkpoint = folder.claim(inputs.record, trainer.model.clip)
-        state = _starting_state(config, trainer, untrained, checkpoint, folder)
+        state = _starting_state(inputs, untrained, checkpoint, folder)
         folder.begin(record, int(state.step))
         assessor = Assessor(inputs, state.params)
         if state.step < config.total_steps:
@@ -55,21 +55,25 @@ def train(
         folder.save(state)
         if plans := int(state.unconverged_plans):
             _log.warning("%d transport plans missed mpot.tolerance in this run.", plans)
-        result, findings = assessor.final(state, untrained.params)
+        began_from = folder.borrowed(like=untrained.params) if config.init_from else untrained.params
+        result, findings = assessor.final(state, began_from)
         folder.store_evaluation(result)
     return FinishedRun(result, assessor.pipeline, inputs.data, findings)
 
 
 def _starting_state(
-    config: ConfigDict, trainer: Trainer, untrained: TrainState, checkpoint: Checkpoint | None, folder: RunFolder
+    inputs: Inputs, untrained: TrainState, checkpoint: Checkpoint | None, folder: RunFolder
 ) -> TrainState:
+    config, trainer = inputs.record.config, inputs.trainer
     if checkpoint:
         finished = checkpoint.step == config.total_steps
         _log.info("%s %s step %d.", folder.name, "has finished, at" if finished else "resumes from", checkpoint.step)
         arrays = checkpoint_of_format_2(checkpoint.arrays, checkpoint.version, to_arrays(untrained))
         return from_arrays(arrays, untrained, folder.path)
-    if config.init_from:
-        return trainer.starting_at(hosts.on_first_host(lambda: borrowed_params(config, trainer, untrained.params)))
+    if lender := inputs.lender:
+        params = hosts.on_first_host(lambda: borrowed_params(config, lender, trainer, untrained.params))
+        folder.keep_borrowed(params)
+        return trainer.starting_at(params)
     return hosts.on_first_host(lambda: untrained)  # the generator need not agree between hosts
 
 

@@ -11,6 +11,7 @@ import pytest
 import zegot_jax
 from tests import helpers
 from zegot_jax import Segmenter, ZegotError
+from zegot_jax.inference.scoring.metrics import format_result
 from zegot_jax.runs import config as configs
 from zegot_jax.runs.arrays import subtree
 from zegot_jax.runs.checkpoints import Checkpoints
@@ -110,6 +111,32 @@ def test_a_warm_start_is_anchored_at_what_it_borrowed_and_resumes_without_its_so
     train(warm, tmp_path / "warm")
     np.testing.assert_equal(Checkpoints(tmp_path / "warm").restore(), finished)
     assert read(tmp_path / "warm" / "config.json")["init_from"] == str(copy)
+
+
+@pytest.mark.slow
+def test_a_warm_start_is_compared_with_what_it_borrowed_even_once_that_is_gone(config, copy, tmp_path, caplog):
+    lent, warm = read(copy / "eval.json"), overridden(config, {"init_from": str(copy), "seed": 5})
+    first = train(warm, tmp_path / "warm").result
+    assert first["gain"]["untrained"].items() <= lent.items()
+    assert "borrowed  trained" in format_result(first)
+    shutil.rmtree(copy)
+    assert train(warm, tmp_path / "warm").result == first
+    (tmp_path / "warm" / "borrowed.safetensors").unlink()
+    assert "untrained" not in train(warm, tmp_path / "warm").result["gain"]
+    assert "not compared with what it began from" in caplog.text
+
+    export(tmp_path / "warm", tmp_path / "export")
+    changes = {"init_from": str(tmp_path / "export"), "training.setting": "inductive", "total_steps": 0}
+    protocol = train(overridden(config, changes), tmp_path / "third").result["protocol"]
+    assert protocol.count("10 steps of transductive training on custom") == 2
+    assert "not inductive, as those weights had learnt sky, tree without labels" in protocol
+
+
+def test_extra_photos_are_checked_on_resuming(config, copy, tmp_path):
+    (tmp_path / "extra").mkdir()
+    (tmp_path / "extra" / "cut.png").write_bytes(b"\x89PNG")
+    with pytest.raises(ZegotError, match="1 bad file"):
+        train(overridden(config, {"data.extra_photos": str(tmp_path / "extra")}), copy)
 
 
 @pytest.fixture

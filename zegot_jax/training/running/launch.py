@@ -20,6 +20,7 @@ from zegot_jax.errors import ZegotError
 from zegot_jax.inference.untrained.stock import default_readout
 from zegot_jax.runs import hosts, resuming
 from zegot_jax.runs.config import overridden
+from zegot_jax.runs.export import Trained
 from zegot_jax.runs.history import Launch
 from zegot_jax.runs.locations import Destination
 from zegot_jax.runs.record import RunRecord, with_absolute_paths
@@ -38,6 +39,7 @@ class Inputs:
     data: PreparedData
     unlabelled: UnlabelledPhotos
     trainer: Trainer
+    lender: Trained | None = None  # what `init_from` names, unless the run has begun
 
     def batches(self, start: int) -> Generator[Batch, None, None]:
         """This host's share of each batch from step `start` on."""
@@ -68,9 +70,10 @@ def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection
     begun = begun_run(workdir.folder)
     config = resuming.continued(begun, config, own_settings, workdir.name) if begun else with_absolute_paths(config)
     devices.check_batch_size(config.batch_size, config.accumulation_steps, jax.device_count())
-    earlier = begun or hosts.on_first_host(lambda: lender_of(config))  # whose weights training goes on from
+    lender = None if begun else hosts.on_first_host(lambda: lender_of(config))
+    earlier = lender.record if lender else begun  # whose weights training goes on from
 
-    data, unlabelled = hosts.on_every_host(lambda: _load_data(config, check_files=begun is None))
+    data, unlabelled = hosts.on_every_host(lambda: _load_data(config))
     clip = hosts.on_every_host(lambda: _load_clip(config, earlier))
     fingerprints = data.fingerprints | unlabelled.fingerprints
     if len(set(hosts.gather((clip.fingerprint, data.classes, str(sorted(fingerprints.items())))))) > 1:
@@ -80,11 +83,13 @@ def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection
         config = overridden(config, {"model.readout": readout})
 
     history = (Launch.now(0, own_settings, {}),)
-    record = RunRecord(config, data.classes, clip.fingerprint, clip.conventions, fingerprints, history)
-    return Inputs(record, data, unlabelled, Trainer.of(config, clip, record.trained_classes, bool(len(unlabelled))))
+    lenders = lender.record.lent_at(lender.step) if lender else begun.lenders if begun else ()
+    record = RunRecord(config, data.classes, clip.fingerprint, clip.conventions, fingerprints, history, lenders)
+    trainer = Trainer.of(config, clip, record.trained_classes, bool(len(unlabelled)))
+    return Inputs(record, data, unlabelled, trainer, lender)
 
 
-def _load_data(config: ConfigDict, check_files: bool) -> tuple[PreparedData, UnlabelledPhotos]:
+def _load_data(config: ConfigDict) -> tuple[PreparedData, UnlabelledPhotos]:
     data = prepare(data_settings(config))
     for split in ("train", config.data.eval_split):  # a missing one should not surface only after training
         data.split(split)
@@ -97,8 +102,7 @@ def _load_data(config: ConfigDict, check_files: bool) -> tuple[PreparedData, Unl
             "training.setting=transductive to have them found.",
             ", ".join(data.classes.undrawn),
         )
-    if check_files:
-        unlabelled.check(data)
+    unlabelled.check(data)
     return data, unlabelled
 
 

@@ -1,25 +1,28 @@
 """The run folder while it is trained. Every host makes the same calls, and the first alone touches the files."""
 
 import contextlib
+import logging
 import socket
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from zegot_jax.clip.model import Clip
+from zegot_jax.clip.model import Clip, Params
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import write_json
 from zegot_jax.inference.scoring.metrics import HEADLINES
 from zegot_jax.runs import hosts, resuming
 from zegot_jax.runs import record as records
-from zegot_jax.runs.arrays import to_arrays
+from zegot_jax.runs.arrays import from_arrays, to_arrays
 from zegot_jax.runs.checkpoints import Checkpoint, Checkpoints
-from zegot_jax.runs.export import WEIGHTS_FILE
+from zegot_jax.runs.export import BORROWED_FILE, WEIGHTS_FILE, read_weights, write_weights
 from zegot_jax.runs.locations import Destination
 from zegot_jax.runs.lock import lock_run
 from zegot_jax.runs.logs import MetricLog
 from zegot_jax.runs.record import RunRecord
 from zegot_jax.training.step import TrainState
+
+_log = logging.getLogger(__name__)
 
 
 def begun_run(workdir: Path) -> RunRecord | None:
@@ -81,6 +84,18 @@ class RunFolder(contextlib.ExitStack):
 
         self._keep = record.config.keep_checkpoints
         self.evaluated_steps = hosts.on_first_host(write)
+
+    def keep_borrowed(self, params: Params) -> None:
+        """By the run's end the lender may have trained on, or be gone."""
+        hosts.on_first_host(lambda: write_weights(self.path / BORROWED_FILE, 0, to_arrays(params)))
+
+    def borrowed(self, like: Params) -> Params | None:
+        path = self.path / BORROWED_FILE
+        try:
+            return hosts.on_first_host(lambda: from_arrays(read_weights(path)[1], like, path))
+        except ZegotError:  # runs of format 3 and earlier did not keep them
+            _log.warning("%s has no sound %s, so it is not compared with what it began from.", self.name, path.name)
+            return None
 
     def log(self, step: int, values: Mapping[str, Any]) -> None:
         hosts.on_first_host(lambda: self._log.write(step, values))
