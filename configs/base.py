@@ -35,6 +35,9 @@ def get_config() -> ConfigDict:
     # The unseen classes that training must find without outlines: the "unlisted" ones; for "auto" also those that
     # custom data lists and never draws; or "all", which takes their outlines away.
     data.undrawn = "unlisted"
+    # The outlines that an unseen class has are "complete", as in the paper; or "partial", so that it is also searched
+    # for outside them; or partial and used as "labels".
+    data.unseen_outlines = "complete"
     data.extra_photos = ""  # a folder of further training photos, with no labels
     data.eval_split = "val"
     data.crop_size = 512  # a multiple of CLIP's patch size
@@ -49,6 +52,7 @@ def get_config() -> ConfigDict:
     data.unlabelled = "background"  # custom: pixels under no shape are "background" or "void"
     data.val_share = 0.2  # custom: the share of photos that go to val, if the export has no split
     data.bands = ()  # custom: the red, green and blue bands of a multi-band TIFF, counted from 1
+    data.value_range = ()  # the values of a scene that become black and white; if empty, a run measures and stores them
     data.void_value = -1  # custom: the mask value to ignore; -1 ignores 255 and 65535 unless they are classes
     data.void_values = ()  # custom: further values to ignore, such as 0, 3, 200-255
     data.mask_values = ()  # custom: each class's value, if not 0, 1, 2, ...; 1-150 is 150 classes, and 7|8 is one
@@ -57,7 +61,7 @@ def get_config() -> ConfigDict:
     data.shape_order = "file"  # custom: later shapes on top; "area" puts smaller ones on top; "auto" goes by the format
     data.empty_photos = "keep"  # custom: photos with no shape are background; or "drop" them, or use them "unlabelled"
     data.rename = ()  # custom: OLD=NEW pairs that rename or merge classes, such as cow-*=cow
-    data.reader_revision = 2  # custom: 3 reads exports by today's rules, and 2 as release 0.2.0 did, for its runs
+    data.reader_revision = 2  # custom: 4 reads exports by today's rules, 3 as release 0.3.0 did, and 2 as 0.2.0 did
 
     config.model = model = ConfigDict()
     model.prompts = "learnt"  # or "handwritten" (the first N templates), or "ensemble" (the mean of all templates)

@@ -14,6 +14,7 @@ class DataSettings:
     tfds_dir: str = ""
     unseen: tuple[str, ...] = ()
     undrawn: str = "unlisted"
+    unseen_outlines: str = "complete"
     extra_photos: str = ""
     eval_split: str = "val"
     crop_size: int = 512
@@ -27,6 +28,7 @@ class DataSettings:
     unlabelled: str = "background"
     val_share: float = 0.2
     bands: tuple[int, ...] = ()
+    value_range: tuple[float, ...] = ()
     void_value: int = -1
     void_values: tuple[int | str, ...] = ()
     mask_values: tuple[int | str, ...] = ()

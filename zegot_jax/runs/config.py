@@ -23,6 +23,7 @@ _ITEM_TYPES = {
     "data.unseen": str,
     "data.scale_range": float,
     "data.bands": int,
+    "data.value_range": float,
     "data.rename": str,
     "data.mask_values": _NUMBER_OR_RANGE,
     "data.void_values": _NUMBER_OR_RANGE,
