@@ -65,6 +65,12 @@ def noise(height, width, seed=0):
     return np.random.default_rng(seed).integers(256, size=(height, width, 3), dtype=np.uint8)
 
 
+def assert_labels_lead(labels, scores, rounding=1e-4):
+    """Each label has its pixel's best score. Between classes that tie, rounding may choose either."""
+    chosen = np.take_along_axis(np.asarray(scores), np.asarray(labels, int)[..., None], axis=-1)[..., 0]
+    np.testing.assert_allclose(chosen, np.max(scores, axis=-1), rtol=0, atol=rounding)
+
+
 def configured(name, changes):
     return overridden(load_config(name), changes)
 

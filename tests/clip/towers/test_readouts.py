@@ -16,7 +16,7 @@ from zegot_jax import ZegotError
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.random_weights import random_clip
 from zegot_jax.clip.towers.image import encode_images
-from zegot_jax.clip.towers.readouts import best_readout, check_readout, read_patches
+from zegot_jax.clip.towers.readouts import _outliers, best_readout, check_readout, read_patches
 
 HEADS, WIDTH = 2, 16
 NEW = ["sclip", "naclip", "scclip"]
@@ -63,7 +63,7 @@ def find_outliers(x):
     nearest = np.argsort(distances, axis=1)[:, 1:31]
     radii = distances[np.arange(len(x)), nearest[:, -1]]
     scores = (radii[:, None] / radii[nearest]).mean(1)
-    return scores > np.percentile(scores, 95)
+    return scores > np.percentile(scores, 95) + 1e-9  # tied scores differ in their last bits
 
 
 def scclip(p, h, places):
@@ -127,6 +127,19 @@ def test_an_outlier_among_outliers_is_left_as_it_is(of_depth):
     assert find_outliers(states[-1, 0, 1:])[:3].all()
     expected = by_hand(clip, "scclip", states[:, 0], grid)
     np.testing.assert_allclose(last_block(clip, "scclip", states, grid)[0], expected, atol=5e-5)
+
+
+@pytest.mark.parametrize("count", [2, 6, 16, 21])
+def test_the_two_farthest_patches_of_a_small_window_tie_and_neither_is_an_outlier(count):
+    """Each patch has all others for neighbours, so a score depends on the radius alone, and those two share theirs."""
+    windows = np.random.default_rng(0).normal(0.3, 1, (200, count, WIDTH)).astype(np.float32)
+    assert not jax.jit(_outliers)(windows).any()
+
+
+def test_rounding_makes_no_outlier_among_equal_patches():
+    rng = np.random.default_rng(0)
+    two_colours = np.repeat(rng.normal(size=(50, 2, WIDTH)), 40, axis=1)
+    assert not jax.jit(_outliers)(np.float32(two_colours * rng.normal(1, 1e-7, two_colours.shape))).any()
 
 
 def test_identical_patches_give_what_one_alone_gives(of_depth):

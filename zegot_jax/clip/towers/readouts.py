@@ -31,6 +31,7 @@ _CALIBRATIONS = {12: _Calibration(4, 9, range(4, 11), 0.3), 24: _Calibration(7, 
 _NEIGHBOURHOOD_DEVIATION = 5.0  # NACLIP's, in patches
 _OUTLIER_NEIGHBOURS = 30
 _OUTLIER_PERCENTILE = 95
+_ROUNDING = 1e-5  # relative differences below this are ties
 _LEAST_SIMILARITY = 0.4
 _SIMILARITY_SHARPNESS = 3.0
 
@@ -126,11 +127,12 @@ def _outliers(patches: Float[Array, "B M width"]) -> Bool[Array, "B M"]:
     lengths = jnp.diagonal(products, axis1=1, axis2=2)
     distances = jnp.where(jnp.eye(count, dtype=bool), jnp.inf, lengths[:, :, None] + lengths[:, None] - 2 * products)
     closeness, neighbours = jax.lax.top_k(-distances, min(_OUTLIER_NEIGHBOURS, count - 1))
-    radii = jnp.maximum(-closeness.min(-1), 1e-12)
+    radii = jnp.maximum(-closeness.min(-1), _ROUNDING * lengths.mean(1, keepdims=True) + 1e-12)
     scores = radii * jnp.mean(1 / jax.vmap(jnp.take)(radii, neighbours), axis=-1)
-    # To exceed the interpolated percentile is to exceed the score just below it, and that cannot round.
+    # To exceed the interpolated percentile is to exceed the score just below it. A tie with that score does not, and
+    # in a small window the two patches that lie farthest apart always tie.
     below = (count - 1) * _OUTLIER_PERCENTILE // 100
-    return scores > jnp.sort(scores)[:, below, None]
+    return scores > (1 + _ROUNDING) * jnp.sort(scores)[:, below, None]
 
 
 def _repaired(
