@@ -3,8 +3,10 @@
 import hashlib
 import http.server
 import json
+import os
 import re
 import shutil
+import subprocess
 import sys
 import threading
 import types
@@ -41,7 +43,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
         repository, _, rest = self.path[1:].partition("/resolve/")
         revision, _, name = rest.partition("/")
         if hub.busy.get((self.command, name)):
-            return self.answer(429, "", retry_after=hub.busy[self.command, name].pop(0))
+            return self.answer(429, "", extra=hub.busy[self.command, name].pop(0))
         if hub.trouble:
             return self.answer(*hub.trouble)
         if repository not in hub.repositories:
@@ -55,10 +57,10 @@ class Handler(http.server.BaseHTTPRequestHandler):
 
     do_GET = do_HEAD
 
-    def answer(self, status, code, commit="", body=b"", retry_after=""):
+    def answer(self, status, code, commit="", body=b"", extra=None):
         self.send_response(status)
         headers = {"X-Error-Code": code, "X-Repo-Commit": commit, "ETag": hashlib.sha1(body).hexdigest()}
-        for key, value in (headers | {"Content-Length": len(body), "Retry-After": retry_after}).items():
+        for key, value in (headers | {"Content-Length": len(body)} | (extra or {})).items():
             self.send_header(key, value)
         self.end_headers()
         if self.command == "GET":
@@ -97,6 +99,8 @@ def hub(tmp_path, monkeypatch):
             return session
 
         huggingface_hub.configure_http_backend(session_for_this_server_alone)
+        # The choice of files depends on whether PyTorch is there, and no test here reads a file with it.
+        monkeypatch.setattr("zegot_jax.clip.files.hub._has_torch", lambda: True)
         with monkeypatch.context() as patch:
             template = endpoint + "/{repo_id}/resolve/{revision}/{filename}"
             patch.setattr("huggingface_hub.file_download.HUGGINGFACE_CO_URL_TEMPLATE", template)
@@ -167,7 +171,7 @@ def test_a_cached_bin_does_not_beat_weights_that_need_no_torch(hub, monkeypatch,
     hub.publish(SMALL_FILES | OPEN_CLIP | weights("pytorch_model.bin", better))
     cache(*SMALL_FILES, "pytorch_model.bin")
     if better.startswith("open_clip"):
-        monkeypatch.setitem(sys.modules, "torch", None)
+        monkeypatch.setattr("zegot_jax.clip.files.hub._has_torch", lambda: False)
     assert sources.locate(NAME).weights.name == better
 
 
@@ -260,13 +264,19 @@ def test_too_many_requests_are_waited_out(hub, monkeypatch, method):
     pauses = []
     monkeypatch.setattr("zegot_jax.clip.files.hub.time", types.SimpleNamespace(sleep=pauses.append))
     hub.publish(SMALL_FILES | weights("flax_model.msgpack"))
-    hub.busy[method, "flax_model.msgpack"] = ["", "7", "", "86400"]
+    hub.busy[method, "flax_model.msgpack"] = [
+        {},
+        {"Retry-After": 7},
+        {"RateLimit": '"resolvers";r=0;t=55'},
+        {},
+        {"Retry-After": 86400},
+    ]
     assert sources.locate(NAME).weights.read_bytes() == b"flax_model.msgpack"
-    assert pauses == [1, 7, 4, 300]
+    assert pauses == [1, 7, 56, 8, 300]
     hub.trouble = (429, "")
     with pytest.raises(ZegotError, match=r"too many requests.*few minutes"):
         load_clip("lab/other")
-    assert pauses[4:] == [1, 2, 4, 8, 16]
+    assert pauses[5:] == [1, 2, 4, 8, 16]
 
 
 def test_a_bare_404_leads_to_the_next_format(hub):
@@ -279,7 +289,7 @@ def test_a_bare_404_leads_to_the_next_format(hub):
 
 @pytest.mark.parametrize("name", ["pytorch_model.bin", "pytorch_model.bin.index.json", "open_clip_pytorch_model.bin"])
 def test_torch_is_asked_for_before_a_bin_is_downloaded(hub, monkeypatch, name):
-    monkeypatch.setitem(sys.modules, "torch", None)
+    monkeypatch.setattr("zegot_jax.clip.files.hub._has_torch", lambda: False)
     hub.publish(SMALL_FILES | weights(name))
     with pytest.raises(ZegotError, match=f"only {name}.*pip install torch"):
         load_clip(NAME)
@@ -294,6 +304,33 @@ def test_an_index_cannot_name_a_shard_outside_its_repository(hub, tmp_path, rela
         with pytest.raises(ZegotError, match="lies outside"):
             load_clip(NAME)
     assert [path.name for path in tmp_path.iterdir()] == ["cache"]
+
+
+FETCH_DINO = """
+import safetensors
+from zegot_jax.clip.files import hub
+
+folder = hub.fetch_files("facebook/dinov2-small", ["config.json", "model.safetensors"])
+with safetensors.safe_open(folder / "model.safetensors", "numpy") as weights:
+    print(weights.get_tensor("embeddings.cls_token").shape, folder)
+"""
+
+
+@pytest.mark.slow
+def test_a_real_download_loads_again_with_no_network(tmp_path):
+    def fetch(before=""):
+        environment = os.environ | {
+            "HF_HUB_OFFLINE": "0",
+            "HF_HUB_CACHE": str(tmp_path),
+            "HF_HUB_DISABLE_TELEMETRY": "1",
+        }
+        command = [sys.executable, "-c", before + FETCH_DINO]
+        return subprocess.check_output(command, env=environment, cwd=helpers.ROOT, text=True)
+
+    downloaded = fetch()
+    assert downloaded.startswith(f"(1, 1, 384) {tmp_path}")
+    no_network = "import os, sys; sys.addaudithook(lambda event, _: event == 'socket.getaddrinfo' and os._exit(9))"
+    assert fetch(no_network) == downloaded
 
 
 @pytest.fixture

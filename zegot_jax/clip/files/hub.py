@@ -8,7 +8,7 @@ import importlib.util
 import logging
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +53,7 @@ class _Hub:
 
     def get(self, name: str) -> Path | None:
         _require_inside(self._repository, name)
-        if layout.needs_torch(name) and not importlib.util.find_spec("torch"):
+        if layout.needs_torch(name) and not _has_torch():
             if self._ask(name, lambda: huggingface_hub.get_hf_file_metadata(self._url(name))):
                 raise ZegotError(f"{self._repository!r} has only {name}, which needs PyTorch. Run `pip install torch`.")
             return None
@@ -80,8 +80,7 @@ class _Hub:
                     return None
                 if _status(error) != http.HTTPStatus.TOO_MANY_REQUESTS or not pauses:
                     raise _UnavailableError(_explain(error)) from raised
-            wanted, usual = error.response.headers.get("Retry-After", ""), pauses.pop(0)
-            pause = min(int(wanted), _LONGEST_PAUSE) if wanted.isdecimal() else usual
+            pause = min(_pause_asked_for(error.response.headers, usual=pauses.pop(0)), _LONGEST_PAUSE)
             _log.warning("The hub has had too many requests. Asking for %s again in %d s.", name, pause)
             time.sleep(pause)
 
@@ -191,10 +190,22 @@ def _open_questions(weights: Path, unknown: set[str]) -> set[str]:
     return wanted & unknown
 
 
+def _has_torch() -> bool:
+    return importlib.util.find_spec("torch") is not None
+
+
 def _require_inside(repository: str, name: str) -> None:
     """An index of shards is a stranger's text, and its names become paths in the cache."""
     if Path(name).is_absolute() or ".." in Path(name).parts:
         raise ZegotError(f"{repository!r} names the file {name!r}, which lies outside it. Use another repository.")
+
+
+def _pause_asked_for(headers: Mapping[str, str], usual: int) -> int:
+    """The hub writes `RateLimit: "resolvers";r=0;t=55`, in whole seconds. Mirrors and proxies write `Retry-After`."""
+    if (seconds := headers.get("Retry-After", "")).isdecimal():
+        return int(seconds)
+    reset = re.search(r";\s*t=(\d+)", headers.get("RateLimit", ""))
+    return int(reset[1]) + 1 if reset else usual
 
 
 def _unwrapped(error: BaseException) -> BaseException:
