@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from zegot_jax.errors import ZegotError
-from zegot_jax.runs.urls import url_of
+from zegot_jax.runs.urls import BUCKET, url_of
 
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
@@ -153,6 +153,6 @@ def join_hosts(args: argparse.Namespace) -> None:
 
     from zegot_jax.runs import hosts, joining
 
-    joining.join(*explicit)
+    joining.join(args.coordinator, args.num_processes, args.process_id, uploads=str(args.workdir).startswith(BUCKET))
     if not hosts.is_first():
         logging.getLogger("zegot_jax").setLevel(logging.ERROR)

@@ -1,7 +1,9 @@
 """Joining the processes of a run on several hosts."""
 
+import logging
 import os
 import re
+import subprocess
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -11,6 +13,9 @@ from zegot_jax.errors import ZegotError
 from zegot_jax.runs import hosts
 
 _JOINING_SECONDS = 1800  # the hosts of a large job can start many minutes apart
+_LEAVING_SECONDS = 300  # JAX's own; after that, the hosts that are waiting end the job
+_LEAVING_A_BUCKET_SECONDS = 3600  # the first host may retry for ten minutes, and then upload over a slow link
+_log = logging.getLogger(__name__)
 
 
 class _MpiVariables(NamedTuple):
@@ -26,8 +31,8 @@ _MPI_LAUNCHERS = (
 )
 
 
-def join(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:
-    """What is None is taken from `mpirun`, Slurm or the TPU pod."""
+def join(coordinator: str | None, num_processes: int | None, process_id: int | None, uploads: bool = False) -> None:
+    """What is None is taken from `mpirun`, Slurm or the TPU pod. `uploads` says that the run is in a bucket."""
     if mpi := _mpi_variables(os.environ):  # JAX knows only Open MPI 4, and would give other ranks Slurm's numbers
         num_processes = int(os.environ[mpi.size]) if num_processes is None else num_processes
         process_id = int(os.environ[mpi.rank]) if process_id is None else process_id
@@ -36,7 +41,13 @@ def join(coordinator: str | None, num_processes: int | None, process_id: int | N
     # That service's handler swallows SIGTERM, so nothing outside the training loop would stop.
     jax.config.update("jax_enable_preemption_service", False)
     try:
-        jax.distributed.initialize(coordinator, num_processes, process_id, initialization_timeout=_JOINING_SECONDS)
+        jax.distributed.initialize(
+            coordinator,
+            num_processes,
+            process_id,
+            initialization_timeout=_JOINING_SECONDS,
+            shutdown_timeout_seconds=_LEAVING_A_BUCKET_SECONDS if uploads else _LEAVING_SECONDS,
+        )
     except (ValueError, RuntimeError) as error:
         raise ZegotError(
             f"Cannot join the other hosts: {error} Outside Slurm and TPU pods, give --coordinator, --num-processes "
@@ -61,11 +72,24 @@ def own_gpus(environment: Mapping[str, str]) -> str | None:
         return None
     visible = environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES", "")
     gpus = len([gpu for gpu in visible.split(",") if gpu])
-    sees_only_its_own = gpus == 1 or (asked > 0 and gpus <= asked)
+    sees_only_its_own = 0 < gpus < tasks or 0 < gpus <= asked
     if tasks == 1 or sees_only_its_own:
         return "all"
-    share = asked or max(1, gpus // tasks)
+    share = asked or max(1, (gpus or _gpus_of_this_node()) // tasks)
     return ",".join(map(str, range(place * share, (place + 1) * share)))
+
+
+def _gpus_of_this_node() -> int:
+    """JAX cannot be asked: it would open them all."""
+    try:
+        listed = subprocess.run(["nvidia-smi", "--list-gpus"], capture_output=True, text=True, check=True, timeout=60)
+    except (OSError, subprocess.SubprocessError):
+        _log.info(
+            "nvidia-smi lists no GPU, so each task takes one at most. To share out more, name them in "
+            "CUDA_VISIBLE_DEVICES or ROCR_VISIBLE_DEVICES."
+        )
+        return 0
+    return sum(line.startswith("GPU ") for line in listed.stdout.splitlines())
 
 
 def _mpi_variables(environment: Mapping[str, str]) -> _MpiVariables | None:
@@ -73,7 +97,10 @@ def _mpi_variables(environment: Mapping[str, str]) -> _MpiVariables | None:
 
 
 def _slurm_gpus_per_task(environment: Mapping[str, str]) -> int:
-    """From `--gpus-per-task`, which may name types, as in `a100:2`. It is 0 without that flag."""
+    """From `--gpu-bind=per_task:2`, or `--gpus-per-task`, which may name types, as in `a100:2`. It is 0 without."""
+    for name in ("SLURM_TRES_BIND", "SLURM_GPU_BIND"):  # Slurm's newer and older spelling
+        if bound := re.search(r"(?:^|gpu:)(?:verbose,)?per_task:(\d+)", environment.get(name, "")):
+            return int(bound[1])
     kinds = environment.get("SLURM_GPUS_PER_TASK", "").split(",")
     return sum(int(count) for kind in kinds if (count := kind.rpartition(":")[2]).isdecimal())
 
