@@ -81,6 +81,7 @@ def get_config() -> ConfigDict:
     model.visual_prompts = 0  # learnt tokens at each block of the image tower
     model.dropout = 0.0  # on the visual prompts and in the attention decoders
     model.stochastic_depth = 0.0  # with visual prompts: how often a branch of the tower's last block is dropped
+    model.guide = ""  # not in the paper: a frozen DINOv2 that sharpens all labels, as a hub name or a folder
 
     config.mpot = mpot = ConfigDict()
     mpot.layers = 5  # counted from the last
@@ -103,6 +104,7 @@ def get_config() -> ConfigDict:
     loss.cross_entropy = 1.0
     loss.focal = 20.0
     loss.dice = 1.0
+    loss.text_drift = 0.0  # not in the paper: the weight of the text's squared distance from CLIP's own
     loss.form = "zegot"  # or "otseg", with its focal and dice terms
 
     config.optimizer = optimizer = ConfigDict()

@@ -34,6 +34,5 @@ def get_config(variant: str = "") -> ConfigDict:
     config.optimizer.learning_rate = 6e-3
     config.optimizer.decoder_rate_factor = 3.0
     # The recipe guards a real CLIP's text. This one has never read "background", so its text must move freely.
-    config.optimizer.text_rate_factor = 1.0
-    config.optimizer.text_pull = 0.0
+    config.loss.text_drift = 0.0
     return config

@@ -16,6 +16,5 @@ def get_config(variant: str = "custom") -> ConfigDict:
     config.model.alignment = zegot.model.alignment
     config.model.logit_scale = zegot.model.logit_scale
     config.model.centred = zegot.model.centred
-    config.optimizer.text_rate_factor = zegot.optimizer.text_rate_factor
-    config.optimizer.text_pull = zegot.optimizer.text_pull
+    config.loss.text_drift = zegot.loss.text_drift
     return config

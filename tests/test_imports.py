@@ -15,6 +15,7 @@ ORDER = [
     "progress",
     "mpot",
     "clip",
+    "guide",
     "data",
     "model",
     "runs",
@@ -29,7 +30,7 @@ ORDER = [
 ]
 OWNERS = {
     "ott": ["mpot/"],
-    "transformers": ["clip/", "miniature/", "studies/hand_set.py"],
+    "transformers": ["clip/", "guide/", "miniature/", "studies/hand_set.py"],
     "tensorflow_datasets": ["data/"],
     "grain": ["data/"],
     "orbax": ["runs/"],

@@ -21,15 +21,26 @@ _SHAPELESS_SETTINGS = ("num_attention_heads", "hidden_act", "layer_norm_eps")  #
 _log = logging.getLogger(__name__)
 
 
-def load_guide(source: str, clip: Clip) -> Guide:
-    """`source` is a hub name or a folder."""
+def locate_guide(source: str) -> Path:
+    """The folder of a DINOv2, given that or its hub name."""
     if (folder := Path(source).expanduser()).is_dir():
-        source, config = str(folder.absolute()), _read_config(folder, source)
-    elif hub.is_hub_name(source):
-        config = _read_config(_fetched(source, layout.CONFIG_FILE), source)  # refused before its weights are fetched
-        folder = _fetched(source, layout.CONFIG_FILE, layout.PREPROCESSOR_FILE, "model.safetensors")
-    else:
-        raise ZegotError(f"The guide {source!r} is neither a folder nor a hub name, such as {_SMALLEST}.")
+        _read_config(folder, source)
+        return folder
+    if not hub.is_hub_name(source):
+        raise ZegotError(
+            f"The guide {source!r} is neither a folder nor a hub name, such as {_SMALLEST}. If a run's guide has "
+            "moved, give its new place as model.guide or --guide."
+        )
+    _read_config(_fetched(source, layout.CONFIG_FILE), source)  # another model is refused before its weights come
+    return _fetched(source, layout.CONFIG_FILE, layout.PREPROCESSOR_FILE, "model.safetensors")
+
+
+def load_guide(source: str, clip: Clip) -> Guide | None:
+    """An empty `source` gives none."""
+    if not source:
+        return None
+    folder = locate_guide(source)
+    config = _read_config(folder, source)
     path = next((path for name in layout.HUGGING_FACE_WEIGHTS if (path := folder / name).is_file()), None)
     if path is None:
         raise ZegotError(f"The guide's folder {folder} holds no weights. Put the model's model.safetensors there.")
@@ -49,8 +60,8 @@ def _fetched(source: str, *names: str) -> Path:
             return folder
     except ZegotError as error:
         raise ZegotError(
-            f"{error}\nThis is the guide: `hf download {source} --local-dir DIR` gets it, for --config.model.guide=DIR. "
-            'A new run needs none with --config.model.guide="".'
+            f"{error}\nThis is the guide. On a machine that reaches the hub, `hf download {source} --local-dir DIR` "
+            'gets it; then give DIR as model.guide or --guide. To train with no guide, pass --config.model.guide="".'
         ) from error
     raise ZegotError(f"The guide {source!r} lacks one of {', '.join(names)}. Give a DINOv2, such as {_SMALLEST}.")
 

@@ -12,8 +12,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, Shaped
 
-from zegot_jax.clip.model import Clip, Params
+from zegot_jax.clip.model import Params
+from zegot_jax.clip.towers.image import ImageFeatures
 from zegot_jax.data.classes import ClassList
+from zegot_jax.inference.kept_features import KeptFeatures
 from zegot_jax.inference.remembering import remembered_text, remembered_trace
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import ZegOT
@@ -27,6 +29,7 @@ class Weights(NamedTuple):
     text: Float[Array, "K N D"]
     leads: Int[np.ndarray | Array, " further"] | None = None  # see Vocabulary
     spare: Float[Array, "1 N D"] | None = None
+    trained_places: Int[np.ndarray | Array, " K"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Vocabulary:
     trained_on: Shaped[np.ndarray, " K"]  # for each channel, whether training knew the class
     leads: Int[np.ndarray, " further"] | None = None  # for each further wording, a leading channel of its class
     spare: Float[Array, "1 N D"] | None = None  # a background that only training had, if the decoder is tied to it
+    # For each channel, its class's place in training. None if there is no guide's layer, or it cannot serve this list.
+    trained_places: Int[np.ndarray, " K"] | None = None
 
 
 class _Channel(NamedTuple):
@@ -50,13 +55,22 @@ class _Channel(NamedTuple):
     place: int  # of its class in the caller's list
 
 
-def image_tower_of(clip: Clip) -> Params:
+def image_tower_of(clip: Any) -> Params:
     return {name: clip.params[name] for name in ("vision_model", "visual_projection", "logit_scale")}
 
 
-def branch_logits(model: ZegOT, decode: bool, weights: Weights, pixels: Shaped[Array, "B H W 3"]) -> list[Array]:
+def image_towers_of(model: ZegOT) -> Params:
+    return {name: part for name, part in model.frozen_weights.items() if not name.startswith("text_")}
+
+
+def branch_logits(
+    model: ZegOT, decode: bool, weights: Weights, images: Shaped[Array, "B H W 3"] | ImageFeatures
+) -> list[Array]:
     """The weighted branches, `[B, h, w, K]` each, before upsampling."""
-    features = model.encode_images(weights.clip, pixels, decode, weights.trained)
+    if isinstance(images, ImageFeatures):
+        features = images.in_float32()
+    else:
+        features = model.encode_images(weights.clip, images, decode, weights.trained)
     segment = functools.partial(model.segment, weights.trained["head"], features)
     if weights.leads is None and weights.spare is None:
         outputs = segment(weights.text, decode)
@@ -70,6 +84,7 @@ def branch_logits(model: ZegOT, decode: bool, weights: Weights, pixels: Shaped[A
             trained = jnp.concatenate([weights.text[:leading], *([] if weights.spare is None else [weights.spare])])
             decoded: Any = segment(trained, decode).decoded
             outputs = outputs._replace(decoded=decoded[:, jnp.concatenate([jnp.arange(leading), leads])])
+    outputs = outputs._replace(guide=outputs.guide and outputs.guide.for_channels(weights.trained_places))
     return [jnp.moveaxis(branch, 1, -1) for branch in model.weighted_branches(outputs)]
 
 
@@ -81,6 +96,7 @@ class Predictor:
         self._everywhere = NamedSharding(self._mesh, PartitionSpec())
         self._embed = jax.jit(functools.partial(prompts.embed_classes, model.clip))
         self._networks: dict[bool, Callable[..., Any]] = {}
+        self.kept: KeptFeatures | None = None  # if set, it takes the place of the image towers
         self.set_params(params)
 
     def set_params(self, params: Params) -> None:
@@ -90,7 +106,7 @@ class Predictor:
 
     @functools.cached_property
     def _placed_tower(self) -> Params:
-        return jax.device_put(image_tower_of(self.model.clip), self._everywhere)
+        return jax.device_put(image_towers_of(self.model), self._everywhere)
 
     def _vocabulary(self, classes: ClassList) -> Vocabulary:
         trained, tied = self._trained, self.model.tied_to_classes
@@ -115,7 +131,24 @@ class Predictor:
         trained_on = np.array([leading[lead].trained_place >= 0 for lead in leads])
         further_leads = leads[len(leading) :] if further else None
         spare_text = jax.device_put(text[len(channels) :]) if spare else None
-        return Vocabulary(order, jax.device_put(text[: len(channels)]), decode, trained_on, further_leads, spare_text)
+        places = self._guides_places(np.array([leading[lead].trained_place for lead in leads]))
+        channel_text = jax.device_put(text[: len(channels)])
+        return Vocabulary(order, channel_text, decode, trained_on, further_leads, spare_text, places)
+
+    def _guides_places(self, trained_places: Int[np.ndarray, " K"]) -> Int[np.ndarray, " K"] | None:
+        if "guide" not in self.params["head"]:
+            return None
+        if (trained_places < 0).any():
+            _log.warning(
+                "The guide's layer knows only the classes it was trained on, so for this class list the guide only "
+                "spreads the labels. To have both, train with the new names in data.unseen."
+            )
+            return None
+        return trained_places
+
+    def weights(self, vocabulary: Vocabulary) -> Weights:
+        of_classes = vocabulary.text, vocabulary.leads, vocabulary.spare, vocabulary.trained_places
+        return Weights(self._placed_tower, *jax.device_put((self.params, *of_classes), self._everywhere))
 
     def _embedded(self, texts: Sequence[str]) -> Float[np.ndarray, "K N D"]:
         clip, settings = self.model.clip, self.model.settings
@@ -135,10 +168,9 @@ class Predictor:
                 function, mesh=self._mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
             )
             self._networks[vocabulary.decode] = jax.jit(remembered_trace(shared_out, self.model, vocabulary.decode))
-        small = jax.device_put((self.params, vocabulary.text, vocabulary.leads, vocabulary.spare), self._everywhere)
-        network, weights = self._networks[vocabulary.decode], Weights(self._placed_tower, *small)
+        network, weights, kept = self._networks[vocabulary.decode], self.weights(vocabulary), self.kept
         by_window = NamedSharding(self._mesh, PartitionSpec("windows"))
-        return lambda windows: network(weights, jax.device_put(windows, by_window))
+        return lambda windows: network(weights, jax.device_put(kept(windows) if kept else windows, by_window))
 
 
 def _channels(classes: ClassList, trained: ClassList | None) -> tuple[list[_Channel], list[_Channel]]:

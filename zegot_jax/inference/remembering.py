@@ -51,4 +51,5 @@ def _identity(model: ZegOT) -> list[object]:
     weights = clip.fingerprint, float(np.asarray(clip.params["logit_scale"]))  # the fingerprint leaves the scale out
     towers = clip.config.to_dict(), clip.conventions, clip.precision, clip.fused_attention
     devices = [device.device_kind for device in jax.local_devices()]
-    return [model.settings, weights, towers, devices, sorted(jax.config.values.items())]
+    guide = model.guide and (model.guide.fingerprint, model.guide.config.to_dict())
+    return [model.settings, weights, towers, guide, devices, sorted(jax.config.values.items())]

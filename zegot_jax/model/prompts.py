@@ -52,6 +52,12 @@ def prepare_classes(clip: Clip, settings: ModelSettings, texts: Sequence[str], s
     return l2_normalize(embeddings.mean(1, keepdims=True)) if settings.prompts == "ensemble" else embeddings
 
 
+def stock_text(clip: Clip, settings: ModelSettings, texts: Sequence[str]) -> Float[Array, "K D"]:
+    """How CLIP reads these untrained: the mean of the templates."""
+    ensemble = ModelSettings(prompts="ensemble", templates=settings.templates)
+    return jnp.asarray(prepare_classes(clip, ensemble, texts))[:, 0]
+
+
 def embed_classes(clip: Clip, clip_params: Params, params: Params, classes: ClassInput) -> Float[Array, "rows N D"]:
     """The first K rows are the K classes; packing may add a few more."""
     if isinstance(classes, text.PackedTexts):

@@ -30,4 +30,5 @@ class ModelSettings:
     visual_prompts: int = 0
     dropout: float = 0.0
     stochastic_depth: float = 0.0
+    guide: str = ""
     mpot: MpotSettings = MpotSettings()

@@ -16,6 +16,8 @@ from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.towers.adaptation import Adaptation
 from zegot_jax.clip.towers.image import ImageFeatures, encode_images
 from zegot_jax.clip.towers.layers import l2_normalize
+from zegot_jax.guide.guidance import Guidance, guidance, guided, initial_layer
+from zegot_jax.guide.tower import Guide, encode_patches
 from zegot_jax.model import prompts
 from zegot_jax.model.decoders import DECODERS
 from zegot_jax.model.decoders.base import Decoder, Encoded
@@ -43,6 +45,7 @@ class Outputs(NamedTuple):
     scores: Float[Array, "B L K N M"]  # of the MPOT layers, before matching
     transport: Transport | None
     unconverged_plans: Int[Array, " B"]  # those of the decoder too
+    guide: Guidance | None = None
 
 
 def keeping_text(size: int) -> Float[Array, "twice_D D"]:
@@ -131,6 +134,12 @@ class ZegOT:
 
     clip: Clip
     settings: ModelSettings
+    guide: Guide | None = None
+
+    @property
+    def frozen_weights(self) -> Params:
+        """What the functions here take as `clip_params`. A guide's weights travel with CLIP's."""
+        return self.clip.params | ({"guide": self.guide.params} if self.guide else {})
 
     @property
     def prompt_count(self) -> int:
@@ -170,6 +179,8 @@ class ZegOT:
         text = jnp.ones((class_count, self.prompt_count, size), jnp.float32)
         variables = self._head.init(head_key, features, text, True, jnp.ones(class_count, bool), None)
         params = {"head": variables.get("params", {})}
+        if self.guide:
+            params["head"] |= {"guide": initial_layer(self.guide.config.hidden_size, class_count)}
         if self.settings.prompts == "learnt":
             params["context"] = prompts.initial_context(self.clip, self.settings, context_key)
         if self.settings.visual_prompts:
@@ -189,7 +200,16 @@ class ZegOT:
         def with_clip(weights: Params, pixels: Shaped[Array, "B H W 3"]) -> Sequence[Array]:
             return encode_images(self.clip, weights, pixels, self.settings.readout, self._layers_read(decode=True))[:2]
 
-        return {"CLIP": Tower(with_clip, self.clip.params, self.clip.fingerprint)}
+        towers = {"CLIP": Tower(with_clip, self.clip.params, self.clip.fingerprint)}
+        if guide := self.guide:
+            towers["the guide"] = Tower(
+                lambda *inputs: [self._with_guide(guide, *inputs)], guide.params, guide.fingerprint
+            )
+        return towers
+
+    def _with_guide(self, guide: Guide, weights: Params, pixels: Shaped[Array, "B H W 3"]) -> Float[Array, "B h w C"]:
+        grid = guide.grid_beside(tuple(side // self.clip.patch_size for side in pixels.shape[1:3]))
+        return encode_patches(guide, weights, pixels, grid)
 
     def encode_images(
         self,
@@ -202,7 +222,8 @@ class ZegOT:
         """Without visual prompts it reads no trained weight, so no gradient enters the tower."""
         adaptation = self.adaptation(params, len(pixels), keys)
         layers = self._layers_read(decode)
-        return encode_images(self.clip, clip_params, pixels, self.settings.readout, layers, adaptation)
+        features = encode_images(self.clip, clip_params, pixels, self.settings.readout, layers, adaptation)
+        return features._replace(guide=self.guide and self._with_guide(self.guide, clip_params["guide"], pixels))
 
     def segment(
         self,
@@ -215,11 +236,15 @@ class ZegOT:
     ) -> Outputs:
         """`active` marks the classes that training scores at this step; the default is all."""
         active = jnp.ones(len(text), bool) if active is None else active
-        return self._head.apply({"params": head}, features, text, decode, active, keys)
+        outputs = self._head.apply({"params": head}, features, text, decode, active, keys)
+        return (
+            outputs if features.guide is None else outputs._replace(guide=guidance(head.get("guide"), features.guide))
+        )
 
     def weighted_branches(self, outputs: Outputs) -> list[Float[Array, "B K _h _w"]]:
-        """The terms of `Y* = λ·Y + (1 - λ)·Ỹ`, each on its own grid."""
-        if outputs.decoded is None:
-            return [outputs.aligned]
-        weight = self.settings.decoder_weight
-        return [(1 - weight) * outputs.aligned, weight * outputs.decoded]
+        """The terms of `Y* = λ·Y + (1 - λ)·Ỹ`, each on its own grid; or those of the guided prediction."""
+        branches = [outputs.aligned]
+        if outputs.decoded is not None:
+            weight = self.settings.decoder_weight
+            branches = [(1 - weight) * outputs.aligned, weight * outputs.decoded]
+        return branches if outputs.guide is None else guided(branches, outputs.guide)

@@ -15,7 +15,8 @@ def record_of_format_4(stored: dict[str, Any]) -> dict[str, Any]:
     if stored["format_version"] >= 4:
         return stored
     unknown_lender: dict[str, Any] = {}
-    return _record_of_format_3(stored) | {"lenders": [unknown_lender] if stored.get("init_from") else []}
+    lenders = [unknown_lender] if stored.get("init_from") else []
+    return _record_of_format_3(stored) | {"lenders": lenders, "guide_fingerprint": ""}
 
 
 def _record_of_format_3(stored: dict[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from zegot_jax.data.classes import ClassList, training_view
 from zegot_jax.data.settings import UNLABELLED_SPLIT
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json, require_format, write_json
+from zegot_jax.guide.tower import Guide
 from zegot_jax.runs.config import flatten, from_dict, overridden
 from zegot_jax.runs.history import Launch
 from zegot_jax.runs.lenders import Lender, among, spellings
@@ -22,8 +23,9 @@ from zegot_jax.runs.urls import url_of
 FORMAT_VERSION = 4
 FILE_NAME = "config.json"
 _DATA_PATHS = ("data.root", "data.sbd_root", "data.tfds_dir", "data.extra_photos")
+_TOWERS = ("clip.source", "model.guide")
 # Where things are. Fingerprints tell whether they are still the same things.
-PLACES = ("origin.file", "clip.source", *_DATA_PATHS)
+PLACES = ("origin.file", *_TOWERS, *_DATA_PATHS)
 # How to work. Changing these leaves the result as it is, apart from rounding.
 OPERATIONAL = (
     *("name", "origin.bundled", "accumulation_steps", "log_every", "checkpoint_every", "keep_checkpoints"),
@@ -36,8 +38,7 @@ def with_absolute_paths(config: ConfigDict) -> ConfigDict:
     """Lets a run be opened from any directory."""
     values = flatten(config)
     keys = [key for key in (*_DATA_PATHS, "init_from") if values[key] and not url_of(values[key])]
-    if config.clip.source != MINI and Path(config.clip.source).expanduser().exists():
-        keys.append("clip.source")
+    keys += [key for key in _TOWERS if values[key] not in ("", MINI) and Path(values[key]).expanduser().exists()]
     return overridden(config, {key: os.path.abspath(os.path.expanduser(values[key])) for key in keys})
 
 
@@ -50,6 +51,7 @@ class RunRecord:
     data_fingerprints: dict[str, str]  # by split; likewise
     history: tuple[Launch, ...]
     lenders: tuple[Lender, ...] = ()  # the run that `init_from` named, then its own lender, and so on
+    guide_fingerprint: str = ""  # empty with no guide
     as_stored: ConfigDict | None = None  # the config that was read, whatever has been overridden since
 
     @property
@@ -87,10 +89,10 @@ class RunRecord:
         return among(classes, [*spellings(trained, ~trained.is_unseen), *borrowed])
 
     def without_paths(self) -> "RunRecord":
-        """For sharing. Only CLIP's present source stays, since the weights need it."""
+        """For sharing. Only the towers' present sources stay, since the weights need them."""
 
         def public(values: dict[str, Any]) -> dict[str, Any]:
-            return {key: value for key, value in values.items() if key not in (*_PRIVATE, "clip.source")}
+            return {key: value for key, value in values.items() if key not in (*_PRIVATE, *_TOWERS)}
 
         history = tuple(
             dataclasses.replace(launch, overrides=public(launch.overrides), changes=public(launch.changes))
@@ -104,6 +106,7 @@ class RunRecord:
             "classes": dataclasses.asdict(self.classes),
             "clip_fingerprint": self.clip_fingerprint,
             "clip_conventions": self.clip_conventions,
+            "guide_fingerprint": self.guide_fingerprint,
             "data_fingerprints": self.data_fingerprints,
             "history": list(map(dataclasses.asdict, self.history)),
             "lenders": list(map(dataclasses.asdict, self.lenders)),
@@ -127,9 +130,10 @@ class RunRecord:
             data_fingerprints = stored.pop("data_fingerprints")
             history = tuple(Launch(**launch) for launch in stored.pop("history"))
             lenders = tuple(Lender(**lender) for lender in stored.pop("lenders"))
+            guide = stored.pop("guide_fingerprint")
             config = from_dict(stored)
             return cls(
-                config, classes, clip_fingerprint, conventions, data_fingerprints, history, lenders, as_stored=config
+                config, classes, clip_fingerprint, conventions, data_fingerprints, history, lenders, guide, config
             )
         except (AttributeError, KeyError, TypeError, ZegotError) as error:
             raise ZegotError(f"{path} is damaged, or comes from a later release: {error}") from error
@@ -140,4 +144,14 @@ class RunRecord:
                 f"These weights were trained on the CLIP {self.config.clip.source!r} (fingerprint "
                 f"{self.clip_fingerprint[:12]}), and {clip.source!r} is another ({clip.fingerprint[:12]}). "
                 "Give the original CLIP, or train in a new --workdir."
+            )
+
+    def require_guide(self, guide: Guide | None) -> None:
+        if (guide.fingerprint if guide else "") != self.guide_fingerprint:
+            trained = self.trained_config.model.guide
+            then = f"the guide {trained!r} (fingerprint {self.guide_fingerprint[:12]})" if trained else "no guide"
+            now = f"{guide.source!r} ({guide.fingerprint[:12]})" if guide else "none"
+            raise ZegotError(
+                f"These weights were trained with {then}, and model.guide is now {now}. Give the same as in training, "
+                "or train in a new --workdir."
             )

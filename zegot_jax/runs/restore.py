@@ -14,6 +14,7 @@ from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.model import Params
 from zegot_jax.clip.placement import placed
 from zegot_jax.errors import ZegotError
+from zegot_jax.guide.loading import load_guide
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.arrays import from_arrays
 from zegot_jax.runs.config import overridden
@@ -49,7 +50,10 @@ def load_run(folder: Path, changes: Mapping[str, Any]) -> LoadedRun:
     except ZegotError as error:
         raise ZegotError(f"{error}\nIf the run's CLIP has moved, give its new place with --clip.") from error
     record.require_clip(clip)
-    model = ZegOT(placed(clip, config.clip.fused_attention), model_settings(config))
+    clip = placed(clip, config.clip.fused_attention)
+    guide = load_guide(config.model.guide, clip)
+    record.require_guide(guide)
+    model = ZegOT(clip, model_settings(config), guide)
     shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), len(record.trained_classes)))
     return LoadedRun(dataclasses.replace(record, config=config), model, from_arrays(weights, shapes, folder), step)
 

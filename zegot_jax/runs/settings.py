@@ -65,6 +65,11 @@ def check_config(config: ConfigDict) -> None:
         )
     if config.training.setting == "supervised" and config.data.undrawn == "all":
         raise ZegotError("Supervised training uses every outline, and data.undrawn=all takes some away. Remove one.")
+    if config.data.views and config.model.visual_prompts:
+        raise ZegotError(
+            "data.views keeps the image tower's features, which model.visual_prompts change at every step. Set one of "
+            "the two to 0."
+        )
     if config.data.workers < -1:
         raise ZegotError(f"data.workers is {config.data.workers}. Give a count, or -1 to have it chosen.")
     if config.seed >= 2**32:

@@ -21,9 +21,10 @@ _UNTRAINED: Variants = {"Untrained": {"total_steps": 0}}
 _LITERAL = {
     "model.logit_scale": 1.0,
     "model.centred": False,
-    "optimizer.text_rate_factor": 1.0,
-    "optimizer.text_pull": 0.0,
+    "loss.text_drift": 0.0,
 }
+# Release 0.3.0 restrained the text's weights, and not its embeddings.
+PULLED = {"loss.text_drift": 0.0, "optimizer.text_rate_factor": 0.1, "optimizer.text_pull": 100.0}
 _PAPERS_DECODER = {"model.decoder": "fpn", "model.decoder_weight": 0.2}
 _VISUAL_PROMPTS = {"model.visual_prompts": 10}
 _ATTENTION_DECODER = {"model.decoder": "attention", "model.decoder_weight": 0.5, "optimizer.decoder_rate_factor": 0.5}
@@ -41,7 +42,7 @@ def _settings_of(overlay: str) -> dict[str, Any]:
 
 
 _FIXED: dict[str, Variants] = {
-    "recipe": _UNTRAINED | {"Default": {}, "Literal": _LITERAL},
+    "recipe": _UNTRAINED | {"Default": {}, "Pulled weights": PULLED, "Literal": _LITERAL},
     "recipe_long": {"Default, 10,000 steps": {"total_steps": 10_000, "optimizer.warmup_steps": 750, "batch_size": 4}},
     "recipe_random_start": {"Default, random Q": _RANDOM_START, "Literal, random Q": _LITERAL | _RANDOM_START},
     "undrawn": {

@@ -46,7 +46,7 @@ def train(
     config, trainer = inputs.record.config, inputs.trainer
     untrained = trainer.initial()
     with RunFolder(workdir) as folder:
-        record, checkpoint = folder.claim(inputs.record, trainer.model.clip)
+        record, checkpoint = folder.claim(inputs.record, trainer.model)
         state = _starting_state(inputs, untrained, checkpoint, folder)
         folder.begin(record, int(state.step))
         assessor = Assessor(inputs, state.params)

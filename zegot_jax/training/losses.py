@@ -20,6 +20,7 @@ class LossSettings:
     cross_entropy: float = 1.0
     focal: float = 20.0
     dice: float = 1.0
+    text_drift: float = 0.0
     form: str = "zegot"
 
     def weigh(self, terms: Terms) -> Scalar:

@@ -10,6 +10,7 @@ from zegot_jax.clip.model import Params
 from zegot_jax.errors import ZegotError
 from zegot_jax.model.zegot import Outputs
 from zegot_jax.training import losses
+from zegot_jax.training.drift import text_drift
 from zegot_jax.training.parallel.measures import Mean, Measures, Sum
 from zegot_jax.training.pixel_sums import Terms
 
@@ -27,17 +28,22 @@ def objective(
     labels: Int[Array, "B S S"],
     active: Bool[Array, " K"],
     totals: losses.Totals,
+    stock_text: Float[Array, "K D"] | None = None,
 ) -> tuple[Mean, Measures]:
     """The loss on a part of a batch, and its terms for the log."""
     total = jnp.float32(0)
     logged: Terms = {}
-    for branch, logits in (("mpot", outputs.aligned), ("decoder", outputs.decoded)):
+    branches = {"mpot": outputs.aligned, "decoder": outputs.decoded, "guide": outputs.guide and outputs.guide.logits}
+    for branch, logits in branches.items():
         if logits is not None:
             terms, image_weights = losses.FORMS[settings.form](logits, labels, active, totals)
             total += settings.weigh(terms)
             logged |= {f"{branch}_{name}": term for name, term in terms.items()}
-    for name, regulariser in REGULARISERS.items():
-        logged[name] = (image_weights * _for_each_image(name, regulariser, params, text, outputs)).sum()
+    penalties = {name: _for_each_image(name, rule, params, text, outputs) for name, rule in REGULARISERS.items()}
+    if stock_text is not None:
+        penalties["text_drift"] = settings.text_drift * text_drift(outputs.text, stock_text)
+    for name, of_images in penalties.items():
+        logged[name] = (image_weights * of_images).sum()
         total += logged[name]
     count = image_weights.sum()
     measures: Measures = {name: Mean(term, count) for name, term in logged.items()}

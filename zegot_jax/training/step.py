@@ -15,10 +15,11 @@ from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.towers.text import PackedTexts
 from zegot_jax.data.batching.batches import Encoded
 from zegot_jax.data.classes import ClassList
+from zegot_jax.guide.tower import Guide
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import ZegOT, initial_key, keeping_text
 from zegot_jax.runs.settings import model_settings
-from zegot_jax.training import losses, optimizer
+from zegot_jax.training import drift, losses, optimizer
 from zegot_jax.training.diagnostics import diagnostics
 from zegot_jax.training.objective import objective
 from zegot_jax.training.parallel import batch_parts
@@ -48,6 +49,7 @@ class Frozen(NamedTuple):
     clip: Params
     classes: prompts.ClassInput
     wordings: Float[Array, "wordings D"] | None = None  # as CLIP reads them untrained, for the search
+    stock_text: Float[Array, "K D"] | None = None  # likewise, for `loss.text_drift`
 
 
 Images = UInt8[Array, "B S S 3"] | Encoded
@@ -70,14 +72,23 @@ class Trainer:
     seed: int
 
     @classmethod
-    def of(cls, config: ConfigDict, clip: Clip, classes: ClassList, unlabelled_photos: bool = False) -> "Trainer":
+    def of(
+        cls,
+        config: ConfigDict,
+        clip: Clip,
+        classes: ClassList,
+        unlabelled_photos: bool = False,
+        guide: Guide | None = None,
+        labelled_photos: int = 0,
+    ) -> "Trainer":
         """`classes` are those that training knows of."""
-        model = ZegOT(clip, model_settings(config))
+        model = ZegOT(clip, model_settings(config), guide)
+        loss = config.loss.to_dict() | {"text_drift": drift.weight_for(config.loss.text_drift, labelled_photos)}
         return cls(
             model,
             classes,
             Teacher.of(config, model, classes, unlabelled_photos),
-            losses.LossSettings(**config.loss.to_dict()),
+            losses.LossSettings(**loss),
             optimizer.OptimizerSettings(config.total_steps, **config.optimizer.to_dict()),
             config.accumulation_steps,
             config.seed,
@@ -119,9 +130,10 @@ class Trainer:
         )
 
     def frozen(self, devices: int) -> Frozen:
-        classes = prompts.prepare_classes(self.model.clip, self.model.settings, self.classes.texts, devices)
+        names = self.model.clip, self.model.settings, self.classes.texts
         wordings = self.teacher.search.embed_wordings() if self.teacher.search else None
-        return Frozen(self.model.clip.params, classes, wordings)
+        stock_text = prompts.stock_text(*names) if self.loss.text_drift else None
+        return Frozen(self.model.frozen_weights, prompts.prepare_classes(*names, devices), wordings, stock_text)
 
     def step(
         self,
@@ -169,7 +181,7 @@ class Trainer:
             targets, moments = self.teacher.label(
                 state.step, teacher, frozen.wordings, state.own_cosines, view, part.labels
             )
-            mean, terms = objective(self.loss, params, text, outputs, targets, active, totals)
+            mean, terms = objective(self.loss, params, text, outputs, targets, active, totals, frozen.stock_text)
             measures = terms | diagnostics(features, outputs, targets) | {name: Sum(m) for name, m in moments.items()}
             measures["loss"], measures["stop"] = mean, Max(jnp.asarray(stop))
             return mean.total, measures

@@ -14,8 +14,9 @@ from zegot_jax.clip.model import Clip
 from zegot_jax.data.classes import training_view
 from zegot_jax.data.sources import source_of
 from zegot_jax.data.undrawn import with_unseen
+from zegot_jax.guide.loading import load_guide
 from zegot_jax.inference.pipeline import default_batch_size
-from zegot_jax.inference.predictor import Weights, branch_logits, image_tower_of
+from zegot_jax.inference.predictor import Weights, branch_logits, image_towers_of
 from zegot_jax.model import prompts
 from zegot_jax.runs.settings import data_settings
 from zegot_jax.training.parallel.devices import AXIS, check_batch_size
@@ -37,7 +38,8 @@ class Programs:
         # The stand-in tokenizer spells words out, and the real one has about one token a word.
         classes = dataclasses.replace(classes, texts=tuple("a " * len(text.split()) for text in classes.texts))
         self._config, self._mesh = config, Mesh(np.array(devices), (AXIS,))
-        self._trainer = Trainer.of(config, clip, classes, bool(settings.extra_photos))
+        guide = load_guide(config.model.guide, clip)
+        self._trainer = Trainer.of(config, clip, classes, bool(settings.extra_photos), guide)
         self._state = self._trainer.state_shapes()
         self._text: Any = jax.ShapeDtypeStruct(
             (len(classes), self._trainer.model.prompt_count, clip.embedding_size), "f4"
@@ -52,7 +54,10 @@ class Programs:
         if self._trainer.teacher.search:
             count = sum(map(len, self._trainer.classes.all_wordings))
             wordings = jax.ShapeDtypeStruct((count, model.clip.embedding_size), "f4")
-        frozen = Frozen(model.clip.params, classes, wordings)
+        stock_text: Any = None
+        if self._trainer.loss.text_drift:
+            stock_text = jax.ShapeDtypeStruct((len(self._trainer.classes), model.clip.embedding_size), "f4")
+        frozen = Frozen(model.frozen_weights, classes, wordings, stock_text)
         shape = (self._config.batch_size, side, side)
         batch = jax.ShapeDtypeStruct((*shape, 3), np.uint8), jax.ShapeDtypeStruct(shape, np.int16)
         specs = (_EVERYWHERE, _EVERYWHERE, _SPLIT, _SPLIT, _EVERYWHERE)
@@ -63,7 +68,8 @@ class Programs:
     def inference(self) -> jax.stages.Traced:
         model, side = self._trainer.model, self._config.data.crop_size
         windows = self._mesh.size * default_batch_size(model.clip, side, self._mesh.devices[0].platform)
-        weights = Weights(image_tower_of(model.clip), self._state.params, self._text)
+        places = np.arange(len(self._trainer.classes)) if model.guide else None
+        weights = Weights(image_towers_of(model), self._state.params, self._text, trained_places=places)
         pixels = jax.ShapeDtypeStruct((windows, side, side, 3), np.uint8)
         network = functools.partial(branch_logits, model, True)
         return self._trace(network, (weights, pixels), (_EVERYWHERE, _SPLIT), _SPLIT)

@@ -29,5 +29,5 @@ def trained_scores(workdir: Path, count: int) -> Float[np.ndarray, "problems N M
 
     photos = range(min(len(split), math.ceil(count / len(text))))
     first_windows = (cutting.cut(split[index].photo, record.config.data.crop_size)[1][0] for index in photos)
-    found = np.concatenate([scores_of(model.clip.params, window[None]) for window in first_windows])
+    found = np.concatenate([scores_of(model.frozen_weights, window[None]) for window in first_windows])
     return np.random.default_rng(0).permutation(found)[:count]

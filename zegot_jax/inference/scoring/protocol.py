@@ -1,6 +1,7 @@
 """The terms on which a data set is scored, and how a result puts them into words."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 from zegot_jax.data.classes import ClassList
@@ -15,7 +16,14 @@ from zegot_jax.runs.lenders import describe_lenders
 from zegot_jax.runs.record import OPERATIONAL, PLACES, RunRecord
 
 # Only training reads these, or the split's name and fingerprint already tell of them.
-_NOT_SCORED_BY = ("data.undrawn", "data.scale_range", "data.colour_jitter", "data.palette", "data.eval_split")
+_NOT_SCORED_BY = (
+    "data.undrawn",
+    "data.scale_range",
+    "data.colour_jitter",
+    "data.views",
+    "data.palette",
+    "data.eval_split",
+)
 
 
 def is_transfer(data: PreparedData, record: RunRecord) -> bool:
@@ -83,6 +91,10 @@ def describe_protocol(pipeline: Pipeline, data: PreparedData, split: str, refine
         elif pipeline.seen_penalty:
             parts.append(f"{pipeline.seen_penalty:g} off the seen classes' sigmoid scores")
     parts.append(f"CLIP {predictor.model.clip.source} in {predictor.model.clip.precision}")
+    if guide := predictor.model.guide:
+        parts.append(
+            f"guided by {Path(guide.source).name if Path(guide.source).is_absolute() else guide.source}, which the paper does not use"
+        )
     scan = scan_of(pipeline, data)
     parts.append(scan.describe(crop))
     if refine:

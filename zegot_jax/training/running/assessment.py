@@ -21,6 +21,8 @@ class Assessor:
     def __init__(self, inputs: Inputs, params: Params) -> None:
         self._inputs, self._config = inputs, inputs.record.config
         self.pipeline = Pipeline.of_run(LoadedRun(inputs.record, inputs.trainer.model, params, 0))
+        if not self._config.data.photo_scale:  # at its own scale a photo may have thousands of windows
+            self.pipeline.predictor.kept = inputs.kept
 
     def score(self, state: TrainState) -> dict[str, Any]:
         return self._score_weights(state.params) | {"step": int(state.step)}
@@ -67,7 +69,7 @@ def compare(
     scores = {name: result for name, result in {**baselines, "trained": trained}.items() if result}
     before, after = scores.get("untrained", {}).get("miou_unseen"), trained["miou_unseen"]
     if before is not None and after is not None and round(after, 2) < round(before, 2):  # as they are printed
-        advice = "lower optimizer.text_rate_factor or raise optimizer.text_pull"
+        advice = "raise loss.text_drift"
         _log.warning(
             "Training made the unseen classes worse: their mIoU on %d photos fell from %.2f to %.2f. If the run was "
             "not just a short trial, %s.",

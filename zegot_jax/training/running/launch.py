@@ -1,6 +1,7 @@
 """All that comes before the first step: settling the config, and loading and checking the inputs."""
 
 import dataclasses
+import functools
 import logging
 from collections.abc import Collection, Generator
 
@@ -17,6 +18,9 @@ from zegot_jax.data.classes import training_view
 from zegot_jax.data.storage.prepared import PreparedData, prepare
 from zegot_jax.data.undrawn import void_label
 from zegot_jax.errors import ZegotError
+from zegot_jax.guide.loading import load_guide, locate_guide
+from zegot_jax.inference.kept_features import KeptFeatures
+from zegot_jax.inference.pipeline import default_batch_size
 from zegot_jax.inference.untrained.stock import default_readout
 from zegot_jax.runs import hosts, resuming
 from zegot_jax.runs.config import overridden
@@ -41,6 +45,14 @@ class Inputs:
     trainer: Trainer
     lender: Trained | None = None  # what `init_from` names, unless the run has begun
 
+    @functools.cached_property
+    def kept(self) -> KeptFeatures | None:
+        settings, model = self.data.settings, self.trainer.model
+        if not settings.views:
+            return None
+        batch_size = default_batch_size(model.clip, settings.crop_size, jax.default_backend())
+        return KeptFeatures(model, settings.crop_size, batch_size, self.data.folder.parents[2] / "zegot_features")
+
     def batches(self, start: int) -> Generator[Batch, None, None]:
         """This host's share of each batch from step `start` on."""
         config, data = self.record.config, self.data
@@ -48,7 +60,8 @@ class Inputs:
         if workers < 0:
             accelerators = jax.local_device_count() * (jax.default_backend() != "cpu")
             workers = choose_workers(accelerators, config.batch_size // jax.process_count(), config.data.crop_size)
-        _log.info("Reading batches with %d loader worker(s).", workers)
+        if not self.kept:
+            _log.info("Reading batches with %d loader worker(s).", workers)
         first_unlabelled = self.trainer.phases.self_training_from
         return training_batches(
             data.split("train"),
@@ -61,6 +74,7 @@ class Inputs:
             hosts=jax.process_count(),
             void=void_label(self.trainer.classes, data.pixels["train"], config.data.undrawn),
             unlabelled=Unlabelled(self.unlabelled, first_unlabelled) if len(self.unlabelled) else None,
+            kept=self.kept,
         )
 
 
@@ -73,19 +87,27 @@ def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection
     lender = None if begun else hosts.on_first_host(lambda: lender_of(config))
     earlier = lender.record if lender else begun  # whose weights training goes on from
 
+    hosts.on_every_host(lambda: config.model.guide and locate_guide(config.model.guide))  # before any long work
     data, unlabelled = hosts.on_every_host(lambda: _load_data(config))
     clip = hosts.on_every_host(lambda: _load_clip(config, earlier))
+    guide = hosts.on_every_host(lambda: load_guide(config.model.guide, clip))
+    guide_fingerprint = guide.fingerprint if guide else ""
     fingerprints = data.fingerprints | unlabelled.fingerprints
-    if len(set(hosts.gather((clip.fingerprint, data.classes, str(sorted(fingerprints.items())))))) > 1:
-        raise ZegotError("The hosts have different CLIP weights or data. Give every host the same files.")
+    if (
+        len(set(hosts.gather((clip.fingerprint, guide_fingerprint, data.classes, str(sorted(fingerprints.items()))))))
+        > 1
+    ):
+        raise ZegotError("The hosts have different CLIP weights, guides or data. Give every host the same files.")
     if config.model.readout == "auto":
         readout = earlier.config.model.readout if earlier else default_readout(clip)
         config = overridden(config, {"model.readout": readout})
 
     history = (Launch.now(0, own_settings, {}),)
     lenders = lender.record.lent_at(lender.step) if lender else begun.lenders if begun else ()
-    record = RunRecord(config, data.classes, clip.fingerprint, clip.conventions, fingerprints, history, lenders)
-    trainer = Trainer.of(config, clip, record.trained_classes, bool(len(unlabelled)))
+    record = RunRecord(
+        config, data.classes, clip.fingerprint, clip.conventions, fingerprints, history, lenders, guide_fingerprint
+    )
+    trainer = Trainer.of(config, clip, record.trained_classes, bool(len(unlabelled)), guide, len(data.split("train")))
     return Inputs(record, data, unlabelled, trainer, lender)
 
 

@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from zegot_jax.clip.model import Clip, Params
+from zegot_jax.clip.model import Params
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import write_json
 from zegot_jax.inference.scoring.metrics import HEADLINES
+from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs import hosts, resuming
 from zegot_jax.runs import record as records
 from zegot_jax.runs.arrays import from_arrays, to_arrays
@@ -53,11 +54,11 @@ class RunFolder(contextlib.ExitStack):
         self._checkpoints = Checkpoints(self.path)
         self.evaluated_steps: set[int] = set()
 
-    def claim(self, new: RunRecord, clip: Clip) -> tuple[RunRecord, Checkpoint | None]:
+    def claim(self, new: RunRecord, model: ZegOT) -> tuple[RunRecord, Checkpoint | None]:
         """Locks the folder. Returns the run's record, and the checkpoint to resume from. Nothing is written yet."""
-        return hosts.on_first_host(lambda: self._claim(new, clip))
+        return hosts.on_first_host(lambda: self._claim(new, model))
 
-    def _claim(self, new: RunRecord, clip: Clip) -> tuple[RunRecord, Checkpoint | None]:
+    def _claim(self, new: RunRecord, model: ZegOT) -> tuple[RunRecord, Checkpoint | None]:
         if (self.path / WEIGHTS_FILE).exists():
             raise ZegotError(
                 f"{self.name} is an export. Choose another --workdir, and pass --config.init_from={self.name}."
@@ -68,7 +69,8 @@ class RunFolder(contextlib.ExitStack):
         stored = RunRecord.read(self.path)  # also refuses a config.json that belongs to something else
         if not (checkpoint := self._checkpoints.restore()):
             return new, None
-        stored.require_clip(clip)
+        stored.require_clip(model.clip)
+        stored.require_guide(model.guide)
         return resuming.grown(stored, new, checkpoint.step, self.name), checkpoint
 
     def begin(self, record: RunRecord, step: int) -> None:

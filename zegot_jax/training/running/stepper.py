@@ -65,9 +65,10 @@ class Stepper:
 @contextlib.contextmanager
 def stepping(inputs: Inputs, start: TrainState, folder: RunFolder, signals: StopSignals) -> Iterator[Stepper]:
     config, step = inputs.record.config, int(start.step)
+    batches = hosts.on_every_host(lambda: inputs.batches(step))  # with kept features, this encodes the views
     monitor = Monitor(config, inputs.trainer.phases, step, folder.log)
     with (
-        contextlib.closing(inputs.batches(step)) as batches,
+        contextlib.closing(batches),
         monitor.bar,
         Profile(folder.path, step, config) as profile,
     ):

@@ -11,7 +11,6 @@ from zegot_jax.runs.locations import local_folder
 from zegot_jax.training.step import Trainer
 
 _log = logging.getLogger(__name__)
-_DECODER = "head.decoder."
 
 
 def lender_of(config: ConfigDict) -> Trained | None:
@@ -21,12 +20,18 @@ def lender_of(config: ConfigDict) -> Trained | None:
 def borrowed_params(config: ConfigDict, lender: Trained, trainer: Trainer, fresh: Params) -> Params:
     record, _, weights = lender
     record.require_clip(trainer.model.clip)
-    other_kind = record.config.model.decoder != config.model.decoder
-    if other_kind or (trainer.model.tied_to_classes and record.trained_classes.names != trainer.classes.names):
-        difference = f"model.decoder={record.config.model.decoder}" if other_kind else "another class list"
-        _log.warning(
-            "%s has %s, so the decoder starts afresh and only the rest is taken.", config.init_from, difference
-        )
-        weights = {name: array for name, array in weights.items() if not name.startswith(_DECODER)}
-        weights |= {name: array for name, array in to_arrays(fresh).items() if name.startswith(_DECODER)}
+    same_classes = record.trained_classes.names == trainer.classes.names
+    afresh = {}  # the parts that cannot be taken, and why
+    if record.config.model.decoder != config.model.decoder:
+        afresh["decoder"] = f"model.decoder={record.config.model.decoder}"
+    elif trainer.model.tied_to_classes and not same_classes:
+        afresh["decoder"] = "another class list"
+    if record.guide_fingerprint != (trainer.model.guide.fingerprint if trainer.model.guide else ""):
+        afresh["guide"] = f"model.guide={record.config.model.guide!r}"
+    elif trainer.model.guide and not same_classes:
+        afresh["guide"] = "another class list"
+    for part, cause in afresh.items():
+        _log.warning("%s has %s, so the %s starts afresh and only the rest is taken.", config.init_from, cause, part)
+        weights = {name: array for name, array in weights.items() if not name.startswith(f"head.{part}.")}
+        weights |= {name: array for name, array in to_arrays(fresh).items() if name.startswith(f"head.{part}.")}
     return from_arrays(weights, fresh, config.init_from)

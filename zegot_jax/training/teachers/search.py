@@ -17,7 +17,6 @@ from zegot_jax.clip.model import Params
 from zegot_jax.data.classes import HIDDEN, UNDRAWN, UNLABELLED, VOID, ClassList
 from zegot_jax.model import prompts
 from zegot_jax.model.resampling import resized
-from zegot_jax.model.settings import ModelSettings
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.training.teachers.guessing import guess_labels
 from zegot_jax.training.teachers.view import View, freeze
@@ -49,9 +48,8 @@ class Search:
         return freeze(params, text, self._decodes)
 
     def embed_wordings(self) -> Float[Array, "wordings D"]:
-        settings = ModelSettings(prompts="ensemble", templates=self.model.settings.templates)
         texts = [wording for own in self.classes.all_wordings for wording in own]
-        return jnp.asarray(prompts.prepare_classes(self.model.clip, settings, texts))[:, 0]
+        return prompts.stock_text(self.model.clip, self.model.settings, texts)
 
     def narrow(
         self,
