@@ -103,7 +103,7 @@ def test_a_search_resumes_exactly_in_each_stage_and_two_devices_agree_with_one(s
 
     segmenter, photo = zegot_jax.Segmenter.load(tmp_path / "whole"), helpers.noise(32, 32)
     assert segmenter.classes == [*helpers.CLASSES, "zebra"]
-    np.testing.assert_array_equal(segmenter.logits_fn()(photo).argmax(-1), segmenter.predict(photo)[0].labels)
+    helpers.assert_labels_lead(segmenter.predict(photo)[0].labels, segmenter.logits_fn()(photo))
     assert "tied to the classes" not in caplog.text
 
 

@@ -27,7 +27,7 @@ def _outliers(patches: Patches) -> Bool[Tensor, "B M"]:
     nearest, neighbours = distances.topk(min(30, count - 1), largest=False)
     radii = nearest[..., -1].clamp(min=1e-12)
     scores = radii * (1 / radii).gather(1, neighbours.flatten(1)).view_as(nearest).mean(-1)
-    return scores > scores.quantile(0.95, 1, keepdim=True, interpolation="lower")
+    return scores > (1 + 1e-5) * scores.quantile(0.95, 1, keepdim=True, interpolation="lower")
 
 
 def _repaired(patches: Patches, outliers: Bool[Tensor, "B M"]) -> Patches:
