@@ -105,6 +105,7 @@ def get_config() -> ConfigDict:
     loss.focal = 20.0
     loss.dice = 1.0
     loss.text_drift = 0.0  # not in the paper: the weight of the text's squared distance from CLIP's own
+    loss.stride = 1  # not in the paper: it reads every n-th row and column of the labels, which is quicker on a CPU
     loss.form = "zegot"  # or "otseg", with its focal and dice terms
 
     config.optimizer = optimizer = ConfigDict()

@@ -10,6 +10,7 @@ ORDER = [
     "errors",
     "files",
     "allocator",
+    "memory",
     "cache",
     "threads",
     "progress",

@@ -12,8 +12,21 @@ from collections.abc import Sequence
 
 import zegot_jax
 from zegot_jax import allocator, cache
-from zegot_jax.cli import ablate, analyze, benchmark, evaluate, export, options, predict, prepare_data, replay, train
+from zegot_jax.cli import (
+    ablate,
+    analyze,
+    benchmark,
+    evaluate,
+    export,
+    options,
+    predict,
+    prepare_data,
+    replay,
+    train,
+    transplant,
+)
 from zegot_jax.errors import TrainingDivergedError, TrainingStoppedError, ZegotError
+from zegot_jax.memory import explaining_exhaustion
 
 _COMMANDS = {
     "train": (train.add_arguments, train.run),
@@ -24,11 +37,13 @@ _COMMANDS = {
     "analyze": (analyze.add_arguments, analyze.run),
     "ablate": (ablate.add_arguments, ablate.run),
     "replay": (replay.add_arguments, replay.run),
+    "transplant": (transplant.add_arguments, transplant.run),
     "benchmark-sinkhorn": (benchmark.add_sinkhorn_arguments, benchmark.run_sinkhorn),
     "benchmark-step": (benchmark.add_step_arguments, benchmark.run_step),
     "benchmark-loader": (benchmark.add_loader_arguments, benchmark.run_loader),
     "train-mini-clip": (train.add_mini_clip_arguments, train.run_mini_clip),
 }
+_TO_SAVE_MEMORY = "Lower --batch-size, --photo-scale or data.crop_size, or name fewer classes."
 _RARELY = 1000  # collections of the younger objects for each full one; Python's default is 10
 
 
@@ -96,7 +111,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
         args.overrides = overrides
         _set_up(args)
-        args.run(args)
+        with explaining_exhaustion(_TO_SAVE_MEMORY):
+            args.run(args)
     except (ZegotError, TrainingDivergedError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, ZegotError) else 1

@@ -1,6 +1,7 @@
 """A loaded DINOv2, and its patches' features at any size, from Hugging Face's Flax submodules."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -30,6 +31,11 @@ class Guide:
     fingerprint: str
     precision: str = "float32"
     fused_attention: bool = False
+
+    @property
+    def name(self) -> str:
+        """Without a folder's path, since scores and model cards are shared."""
+        return Path(self.source).name if Path(self.source).exists() else self.source
 
     def grid_beside(self, clip_grid: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(round(side * _FINENESS) for side in clip_grid)

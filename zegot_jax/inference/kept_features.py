@@ -10,8 +10,9 @@ import logging
 import math
 import shutil
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +22,22 @@ from jaxtyping import Array, UInt8
 
 from zegot_jax.clip.model import Params
 from zegot_jax.clip.towers.image import ImageFeatures
+from zegot_jax.data.storage.prepared import PreparedData
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import replacing
 from zegot_jax.inference.windows.batching import run_in_batches
-from zegot_jax.model.zegot import Tower, ZegOT
+from zegot_jax.model.zegot import Tower
 from zegot_jax.progress import progress_bar
 
 Crop = UInt8[np.ndarray, "S S 3"]
 Crops = Sequence[Crop] | UInt8[np.ndarray, "B S S 3"]
 _STORED = np.dtype(np.float16)  # half the room; it moves a cosine by under 1e-4
 _log = logging.getLogger(__name__)
+
+
+def features_home(data: PreparedData) -> Path:
+    """In `data.tfds_dir`, beside all prepared data sets."""
+    return data.folder.parents[2] / "zegot_features"
 
 
 class _KeptTower:
@@ -83,12 +90,15 @@ def _read(path: Path) -> list[np.ndarray]:
 class KeptFeatures:
     """Stands in for `ZegOT.encode_images`. Each tower has a folder of its own, so a guide can come and go."""
 
-    def __init__(self, model: ZegOT, side: int, batch_size: int, home: Path) -> None:
+    def __init__(self, towers: Mapping[str, Tower], side: int, batch_size: int, home: Path) -> None:
         self.home = home
-        self._towers = {name: _KeptTower(tower, side, batch_size, home) for name, tower in model.towers.items()}
+        self._towers = {name: _KeptTower(tower, side, batch_size, home) for name, tower in towers.items()}
 
     def __call__(self, crops: Crops) -> ImageFeatures:
-        return ImageFeatures(*(part for tower in self._towers.values() for part in tower(crops)))
+        return ImageFeatures(*self.parts(crops))
+
+    def parts(self, crops: Crops) -> list[Any]:
+        return [part for tower in self._towers.values() for part in tower(crops)]
 
     def fill(self, crops: Crops) -> None:
         """Encodes the crops that are not kept yet, after saying what room they take."""

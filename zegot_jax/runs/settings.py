@@ -35,7 +35,7 @@ _CHOICES: dict[str, Collection[str]] = {
 }
 _POSITIVE = (
     *("batch_size", "accumulation_steps", "log_every", "checkpoint_every", "keep_checkpoints", "data.crop_size"),
-    *("model.num_prompts", "model.context_length", "model.decoder_width"),
+    *("model.num_prompts", "model.context_length", "model.decoder_width", "loss.stride"),
     *("mpot.layers", "mpot.epsilon", "mpot.tolerance", "mpot.max_iterations"),
 )
 _SHARES = (
@@ -65,6 +65,8 @@ def check_config(config: ConfigDict) -> None:
         )
     if config.training.setting == "supervised" and config.data.undrawn == "all":
         raise ZegotError("Supervised training uses every outline, and data.undrawn=all takes some away. Remove one.")
+    if config.data.crop_size % config.loss.stride:
+        raise ZegotError(f"loss.stride is {config.loss.stride}. It must divide data.crop_size, as 1 does.")
     if config.data.views and config.model.visual_prompts:
         raise ZegotError(
             "data.views keeps the image tower's features, which model.visual_prompts change at every step. Set one of "

@@ -14,6 +14,7 @@ from zegot_jax.data.storage.prepared import prepare
 from zegot_jax.files import read_json, replacing, write_json
 from zegot_jax.inference.scoring.metrics import HEADLINES
 from zegot_jax.jobs.evaluation import Evaluation, result_name
+from zegot_jax.jobs.training import train_and_draw
 from zegot_jax.runs import hosts, resuming
 from zegot_jax.runs.config import differences, overridden, slug
 from zegot_jax.runs.logs import read_metrics
@@ -30,7 +31,12 @@ _log = logging.getLogger(__name__)
 
 
 def ablate(
-    config: ConfigDict, variants: Variants, seeds: Sequence[int], workdir: Path, given_keys: Collection[str] = ()
+    config: ConfigDict,
+    variants: Variants,
+    seeds: Sequence[int],
+    workdir: Path,
+    given_keys: Collection[str] = (),
+    draw: bool = False,
 ) -> str:
     """Variants that train the same model share a run, and finished runs are only read."""
     config = overridden(config, hosts.on_first_host(lambda: _defaults_of_begun_runs(config, given_keys, workdir)))
@@ -43,7 +49,7 @@ def ablate(
         for seed in seeds:
             _log.info("%s, seed %d", title, seed)
             base = overridden(config, {"seed": seed})
-            results.setdefault(title, {})[seed] = _result(base, changes, given_keys, workdir)
+            results.setdefault(title, {})[seed] = _result(base, changes, given_keys, workdir, draw)
             hosts.on_first_host(lambda: _write(results, workdir))
         jax.clear_caches()  # each variant compiles its own programs, which would pile up
     return format_table(results)
@@ -69,7 +75,9 @@ def _prediction_only(config: ConfigDict, changed: Collection[str]) -> tuple[str,
     return ("training.seen_penalty",)
 
 
-def _result(base: ConfigDict, changes: Mapping[str, Any], given_keys: Collection[str], workdir: Path) -> dict[str, Any]:
+def _result(
+    base: ConfigDict, changes: Mapping[str, Any], given_keys: Collection[str], workdir: Path, draw: bool
+) -> dict[str, Any]:
     variant = overridden(base, changes)
     prediction_only, split = _prediction_only(variant, changes), variant.data.eval_split
     trained = {key: value for key, value in changes.items() if key not in prediction_only}
@@ -78,7 +86,7 @@ def _result(base: ConfigDict, changes: Mapping[str, Any], given_keys: Collection
     if begun := begun_run(folder):  # another split is only another scoring
         config.data.eval_split = begun.config.data.eval_split
     if not (begun and hosts.on_first_host(lambda: _is_finished(begun, config, folder))):
-        train(config, folder, (*given_keys, *trained), catch_signals=True)
+        (train_and_draw if draw else train)(config, folder, (*given_keys, *trained), catch_signals=True)
     record = hosts.on_first_host(lambda: RunRecord.read(folder))
     path = folder / result_name(record, afterwards, split)
     if not hosts.on_first_host(lambda: _is_current(path, config)):

@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 from zegot_jax.data.storage.prepared import PreparedData
 from zegot_jax.errors import TrainingStoppedError
 from zegot_jax.inference.pipeline import Pipeline
+from zegot_jax.memory import explaining_exhaustion
 from zegot_jax.runs import hosts
 from zegot_jax.runs.arrays import from_arrays, to_arrays
 from zegot_jax.runs.checkpoints import Checkpoint
@@ -23,7 +24,7 @@ from zegot_jax.training.running.findings import Findings
 from zegot_jax.training.running.launch import Inputs, load_inputs
 from zegot_jax.training.running.run_folder import RunFolder
 from zegot_jax.training.running.signals import StopSignals
-from zegot_jax.training.running.stepper import Stepper, stepping
+from zegot_jax.training.running.stepper import TO_SAVE_MEMORY, Stepper, stepping
 from zegot_jax.training.running.warm_start import borrowed_params
 from zegot_jax.training.step import TrainState
 
@@ -37,6 +38,7 @@ class FinishedRun(NamedTuple):
     findings: Findings | None  # of the undrawn classes
 
 
+@explaining_exhaustion(TO_SAVE_MEMORY)
 def train(
     config: ConfigDict, workdir: Path | Destination, given_keys: Collection[str] = (), catch_signals: bool = False
 ) -> FinishedRun:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from zegot_jax.training.pixel_sums import PixelTerms, Terms, pixel_sums
 
@@ -21,7 +21,12 @@ class LossSettings:
     focal: float = 20.0
     dice: float = 1.0
     text_drift: float = 0.0
+    stride: int = 1
     form: str = "zegot"
+
+    def sampled(self, labels: Shaped[Array, "B S S"]) -> Shaped[Array, "B s s"]:
+        """The logits are far coarser than the labels, so a sample of those says nearly as much."""
+        return labels[:, self.stride // 2 :: self.stride, self.stride // 2 :: self.stride]
 
     def weigh(self, terms: Terms) -> Scalar:
         return self.cross_entropy * terms["cross_entropy"] + self.focal * terms["focal"] + self.dice * terms["dice"]

@@ -36,7 +36,7 @@ def objective(
     branches = {"mpot": outputs.aligned, "decoder": outputs.decoded, "guide": outputs.guide and outputs.guide.logits}
     for branch, logits in branches.items():
         if logits is not None:
-            terms, image_weights = losses.FORMS[settings.form](logits, labels, active, totals)
+            terms, image_weights = losses.FORMS[settings.form](logits, settings.sampled(labels), active, totals)
             total += settings.weigh(terms)
             logged |= {f"{branch}_{name}": term for name, term in terms.items()}
     penalties = {name: _for_each_image(name, rule, params, text, outputs) for name, rule in REGULARISERS.items()}

@@ -168,7 +168,9 @@ class Trainer:
         # Phase 1 knows the seen classes only. Phase 2, self-training, adds the unseen ones and their hidden pixels.
         self_training = state.step >= self.phases.self_training_from
         active = self_training | ~self.classes.is_unseen
-        totals = jax.lax.psum(losses.count_labelled(self.teacher.may_label(state.step, labels)), AXIS)
+        totals = jax.lax.psum(
+            losses.count_labelled(self.teacher.may_label(state.step, self.loss.sampled(labels))), AXIS
+        )
 
         # The text is the same for every image, so its tower runs once, outside the loss.
         text, text_pullback = jax.vjp(lambda params: self._embed_classes(frozen, params), state.params)

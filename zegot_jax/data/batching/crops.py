@@ -55,7 +55,7 @@ class Views:
     def __init__(self, fresh: FreshCrops, folder: Path) -> None:
         self._each, side = fresh.settings.views, fresh.settings.crop_size
         self.pixels = _on_disk((len(fresh) * self._each, side, side, 3), np.uint8, folder)
-        self._labels = _on_disk(self.pixels.shape[:3], np.int16, folder)
+        self.labels = _on_disk(self.pixels.shape[:3], np.int16, folder)
 
         # A crop that is a good part of its photo need not look for objects, and is then the same for any labels.
         varied = bool(fresh.settings.photo_scale)
@@ -65,14 +65,14 @@ class Views:
             thumbnail = photo.resize((4, 4), Image.Resampling.NEAREST).tobytes()
             for view in range(self._each):
                 place, rng = index * self._each + view, np.random.default_rng([view, *thumbnail])
-                self.pixels[place], self._labels[place] = augment(photo, labels, fresh.settings, rng, varied)
+                self.pixels[place], self.labels[place] = augment(photo, labels, fresh.settings, rng, varied)
 
         made = ordered_map(make, range(len(fresh)), min(8, os.cpu_count() or 1))
         list(progress_bar("Making views", len(fresh), "photo", made))
 
     def crop(self, index: int, visit: int, rng: np.random.Generator) -> Crop:
         place = index * self._each + visit % self._each
-        return self.pixels[place], self._labels[place]
+        return self.pixels[place], self.labels[place]
 
 
 def _on_disk(shape: Sequence[int], dtype: type[np.generic], folder: Path) -> np.ndarray:

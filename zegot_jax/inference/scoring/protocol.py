@@ -1,7 +1,6 @@
 """The terms on which a data set is scored, and how a result puts them into words."""
 
 import dataclasses
-from pathlib import Path
 from typing import Any
 
 from zegot_jax.data.classes import ClassList
@@ -92,9 +91,7 @@ def describe_protocol(pipeline: Pipeline, data: PreparedData, split: str, refine
             parts.append(f"{pipeline.seen_penalty:g} off the seen classes' sigmoid scores")
     parts.append(f"CLIP {predictor.model.clip.source} in {predictor.model.clip.precision}")
     if guide := predictor.model.guide:
-        parts.append(
-            f"guided by {Path(guide.source).name if Path(guide.source).is_absolute() else guide.source}, which the paper does not use"
-        )
+        parts.append(f"guided by {guide.name}, which the paper does not use")
     scan = scan_of(pipeline, data)
     parts.append(scan.describe(crop))
     if refine:

@@ -47,7 +47,10 @@ class Photos:
         letters = string.ascii_lowercase
         codes = (f"type {letters[index % 26] * (1 + index // 26)}" for index in range(len(self.names)))
         names = (name if name == BACKGROUND else code for name, code in zip(self.names, codes, strict=True))
-        return dataclasses.replace(self, names=tuple(names))
+        return self.named(tuple(names))
+
+    def named(self, names: tuple[str, ...]) -> Self:
+        return dataclasses.replace(self, names=names)
 
     def linked(self, parent: Path) -> Path:
         """The export, with the spare photos in the folder `spare` beside it."""

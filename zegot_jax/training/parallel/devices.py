@@ -1,6 +1,6 @@
 """Data parallelism: the only place that knows of `pmap` and of its leading device axis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -25,6 +25,12 @@ def check_batch_size(batch_size: int, accumulation_steps: int, devices: int) -> 
 def parallel(step: Callable[..., Any]) -> Any:
     """The first argument, the state, is donated. The second has no device axis: see `share`."""
     return jax.pmap(step, axis_name=AXIS, in_axes=(0, None, 0, 0, 0), donate_argnums=0)
+
+
+def planned_bytes(step: Any, arguments: Sequence[Any]) -> int:
+    """What a `parallel` step needs on all local CPU devices. The call that follows finds it compiled."""
+    plan = step.lower(*arguments).compile().memory_analysis()
+    return plan.argument_size_in_bytes + jax.local_device_count() * plan.temp_size_in_bytes
 
 
 def share(tree: Any) -> Any:

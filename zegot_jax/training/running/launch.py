@@ -19,7 +19,7 @@ from zegot_jax.data.storage.prepared import PreparedData, prepare
 from zegot_jax.data.undrawn import void_label
 from zegot_jax.errors import ZegotError
 from zegot_jax.guide.loading import load_guide, locate_guide
-from zegot_jax.inference.kept_features import KeptFeatures
+from zegot_jax.inference.kept_features import KeptFeatures, features_home
 from zegot_jax.inference.pipeline import default_batch_size
 from zegot_jax.inference.untrained.stock import default_readout
 from zegot_jax.runs import hosts, resuming
@@ -51,7 +51,7 @@ class Inputs:
         if not settings.views:
             return None
         batch_size = default_batch_size(model.clip, settings.crop_size, jax.default_backend())
-        return KeptFeatures(model, settings.crop_size, batch_size, self.data.folder.parents[2] / "zegot_features")
+        return KeptFeatures(model.towers, settings.crop_size, batch_size, features_home(self.data))
 
     def batches(self, start: int) -> Generator[Batch, None, None]:
         """This host's share of each batch from step `start` on."""

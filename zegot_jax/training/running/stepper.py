@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from zegot_jax.data.batching.batches import Batch
+from zegot_jax.memory import require_host_memory
 from zegot_jax.runs import hosts
 from zegot_jax.training.parallel import devices
 from zegot_jax.training.running.launch import Inputs
@@ -15,6 +16,11 @@ from zegot_jax.training.running.profile import Profile
 from zegot_jax.training.running.run_folder import RunFolder
 from zegot_jax.training.running.signals import StopSignals
 from zegot_jax.training.step import Trainer, TrainState
+
+TO_SAVE_MEMORY = (
+    "Raise accumulation_steps, which changes no result, or lower batch_size or data.crop_size. If it is the host's "
+    "memory, also lower data.workers."
+)
 
 
 class Stepper:
@@ -28,6 +34,7 @@ class Stepper:
         signals: StopSignals,
     ) -> None:
         self.step = int(start.step)
+        self._first_step = self.step + 1
         self._batches, self._monitor, self._profile, self._signals = batches, monitor, profile, signals
         self._state = devices.replicate(start)
         self._frozen = devices.share(trainer.frozen(jax.device_count()))
@@ -41,7 +48,10 @@ class Stepper:
             self.step += 1
             self._profile.before(self.step)
             stop = np.full(jax.local_device_count(), bool(self._signals.received))
-            self._state, metrics = self._parallel_step(self._state, self._frozen, *devices.split(batch), stop)
+            arguments = self._state, self._frozen, *devices.split(batch), stop
+            if self.step == self._first_step and jax.default_backend() == "cpu":
+                require_host_memory(devices.planned_bytes(self._parallel_step, arguments), TO_SAVE_MEMORY)
+            self._state, metrics = self._parallel_step(*arguments)
             self._monitor.submit(self.step, metrics)
             self._profile.after(self.step, metrics)
             # Several hosts must stop at the same step, so they go by what the step itself reports.
