@@ -43,6 +43,7 @@ def _settings_of(overlay: str) -> dict[str, Any]:
 
 _FIXED: dict[str, Variants] = {
     "recipe": _UNTRAINED | {"Default": {}, "Pulled weights": PULLED, "Literal": _LITERAL},
+    "restraints": {"Default": {}, "Pulled weights": PULLED},
     "recipe_long": {"Default, 10,000 steps": {"total_steps": 10_000, "optimizer.warmup_steps": 750, "batch_size": 4}},
     "recipe_random_start": {"Default, random Q": _RANDOM_START, "Literal, random Q": _LITERAL | _RANDOM_START},
     "undrawn": {

@@ -30,9 +30,11 @@ _FOR_A_CPU = {
     "data.views": 6,
     "total_steps": 600,
     "batch_size": 4,
+    "loss.stride": 4,
     "optimizer.learning_rate": 1e-3,
     "optimizer.warmup_steps": 45,
 }
+_NARROW_PYRAMID = 64  # at the paper's width the decoder is most of a step
 
 
 def study_config(name: str, photos: Photos, changes: Mapping[str, Any], workdir: Path) -> ConfigDict:
@@ -45,6 +47,8 @@ def study_config(name: str, photos: Photos, changes: Mapping[str, Any], workdir:
         unseen = [voc.TEXTS.get(own, own) for own in load_config("voc").data.unseen]
         settings |= _FOR_A_CPU | {"data.unseen": [own for own in unseen if own in photos.names]}
         settings |= {"data.unseen_outlines": "complete"}
+    if name == "voc":
+        settings["model.decoder_width"] = _NARROW_PYRAMID
     if name == "voc" and photos.names[0] == BACKGROUND:
         photos = photos.named(photos.names[1:])
         settings |= {"data.mask_values": [f"1-{len(photos.names)}"], "data.void_values": [0]}
