@@ -11,6 +11,7 @@ def get_config() -> ConfigDict:
     config.name = ""  # names the default run folder; the config file's name if empty
     config.origin = ConfigDict({"bundled": "", "file": ""})  # what it starts from and is in; load_config sets both
     config.seed = 0
+    # For these two, data.views and optimizer.warmup_steps, -1 chooses by the photos and the machine.
     config.total_steps = 20_000  # 0 scores the untrained model
     config.batch_size = 16  # over all devices and hosts
     config.accumulation_steps = 1  # each device takes its share of the batch in this many parts
@@ -98,6 +99,7 @@ def get_config() -> ConfigDict:
     training.teacher = "frozen"  # pseudo-labels come from the weights at seen_only_until, or always the "live" ones
     training.frozen_until = 0.5
     training.pseudo_labels = "mpot"  # from the MPOT branch, or from the "mixed" prediction of a live teacher
+    training.held_out = 0.0  # not in the paper: the share of train photos on which the best weights are chosen
     training.seen_penalty = 0.1  # inductive: off the seen classes' sigmoids at test time, or a like margin if centred
 
     config.loss = loss = ConfigDict()

@@ -48,7 +48,7 @@ class MetricLog:
     def __init__(self, workdir: Path, step: int) -> None:
         self._path = workdir / FILE_NAME
         kept = [line for line in read_metrics(workdir) if line["step"] <= step]
-        self.evaluated_steps = {line["step"] for line in kept if "eval" in line}
+        self.entries = {(line["step"], name) for line in kept for name in line}
         with replacing(self._path) as scratch:
             scratch.write_text("".join(json.dumps(line) + "\n" for line in kept))
         # Written directly: tensorboardX's own writer has a thread, in which a full disk would go unreported.

@@ -11,6 +11,7 @@ from zegot_jax.errors import ZegotError, bullet_list
 from zegot_jax.runs.config import differences, flatten, load_config, overridden
 from zegot_jax.runs.history import Launch
 from zegot_jax.runs.record import OPERATIONAL, PLACES, RunRecord, with_absolute_paths
+from zegot_jax.runs.settings import OPEN, OPEN_KEYS
 
 _IDENTITY = ("name", "origin.bundled", "origin.file")
 _PHOTOS = "photos."  # heads the change of a split's fingerprint
@@ -52,6 +53,8 @@ def with_stored_choices(config: ConfigDict, stored: RunRecord) -> ConfigDict:
     """What was settled at the first step need not be said again."""
     config, before = with_absolute_paths(config), with_absolute_paths(stored.config)
     settled = {"model.readout": before.model.readout} if config.model.readout == "auto" else {}
+    values = flatten(config)
+    settled |= {key: old for key, old in flatten(before).items() if key in OPEN_KEYS and values[key] == OPEN}
     if config.init_from in ("", before.init_from):
         settled["init_from"] = stored.config.init_from
     return overridden(config, settled)

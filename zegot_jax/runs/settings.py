@@ -42,8 +42,9 @@ _SHARES = (
     *("model.decoder_weight", "training.seen_penalty"),
     *("training.seen_only_until", "training.search_until", "training.frozen_until"),
 )
+OPEN, OPEN_KEYS = -1, ("total_steps", "batch_size", "data.views", "optimizer.warmup_steps")  # for a launch to choose
 _SIGNED = ("data.void_value", "data.workers")
-_BELOW_ONE = ("model.dropout", "model.stochastic_depth", "optimizer.restart_at")
+_BELOW_ONE = ("model.dropout", "model.stochastic_depth", "optimizer.restart_at", "training.held_out")
 
 
 def check_config(config: ConfigDict) -> None:
@@ -51,6 +52,8 @@ def check_config(config: ConfigDict) -> None:
     for key, choices in _CHOICES.items():
         require_choice(key, values[key], list(choices))
     for key, value in values.items():
+        if key in OPEN_KEYS and value == OPEN:
+            continue
         if isinstance(value, int | float) and key not in _SIGNED and not 0 <= value < math.inf:
             raise ZegotError(f"{key} is {value}. It must be finite, and not negative.")
         if key in _POSITIVE and value == 0:
@@ -67,7 +70,7 @@ def check_config(config: ConfigDict) -> None:
         raise ZegotError("Supervised training uses every outline, and data.undrawn=all takes some away. Remove one.")
     if config.data.crop_size % config.loss.stride:
         raise ZegotError(f"loss.stride is {config.loss.stride}. It must divide data.crop_size, as 1 does.")
-    if config.data.views and config.model.visual_prompts:
+    if config.data.views > 0 and config.model.visual_prompts:
         raise ZegotError(
             "data.views keeps the image tower's features, which model.visual_prompts change at every step. Set one of "
             "the two to 0."

@@ -89,7 +89,7 @@ def _result(
         (train_and_draw if draw else train)(config, folder, (*given_keys, *trained), catch_signals=True)
     record = hosts.on_first_host(lambda: RunRecord.read(folder))
     path = folder / result_name(record, afterwards, split)
-    if not hosts.on_first_host(lambda: _is_current(path, config)):
+    if not hosts.on_first_host(lambda: _is_current(path, record.config)):
         Evaluation(None, afterwards | {"data.eval_split": split}, path, None).of_run(folder)
 
     def read() -> dict[str, Any]:
@@ -107,7 +107,7 @@ def _is_current(path: Path, config: ConfigDict) -> bool:
 def _is_finished(begun: RunRecord, config: ConfigDict, folder: Path) -> bool:
     """A run with other settings is not; `train` then resumes it or says why it cannot."""
     changes = differences(begun.config, resuming.with_stored_choices(config, begun))
-    return _is_current(folder / "eval.json", config) and changes.keys() <= {*OPERATIONAL, "origin.file"}
+    return _is_current(folder / "eval.json", begun.config) and changes.keys() <= {*OPERATIONAL, "origin.file"}
 
 
 def _write(results: Mapping[str, Mapping[int, Any]], workdir: Path) -> None:

@@ -20,6 +20,7 @@ from zegot_jax.runs.checkpoints import Checkpoint
 from zegot_jax.runs.locations import Destination
 from zegot_jax.runs.migrations import checkpoint_of_format_2
 from zegot_jax.training.running.assessment import Assessor
+from zegot_jax.training.running.best_weights import after_check
 from zegot_jax.training.running.findings import Findings
 from zegot_jax.training.running.launch import Inputs, load_inputs
 from zegot_jax.training.running.run_folder import RunFolder
@@ -86,10 +87,12 @@ def _optimise(
     _announce(inputs, start, folder.name)
     with stepping(inputs, start, folder, signals) as stepper:
         while stepper.step < config.total_steps:
-            if _is_multiple(stepper.step, config.eval_every) and stepper.step not in folder.evaluated_steps:
+            if _is_multiple(stepper.step, config.eval_every) and not folder.has_logged(stepper.step, "eval"):
                 folder.store_evaluation(assessor.score(state))  # all has been saved, so a signal may end this at once
+            if stepper.step in inputs.held_out.checks:
+                stepper.go_on_from(after_check(state, inputs.held_out, assessor, folder))
             with signals.catching(), _saving_if_interrupted(stepper, folder, signals):
-                stepper.run_until(_next_save(config, stepper.step))
+                stepper.run_until(_next_save(inputs, stepper.step))
                 state = stepper.state()
                 folder.save(state)
                 must_stop = stepper.any_host_must_stop()
@@ -103,10 +106,11 @@ def _is_multiple(step: int, interval: int) -> bool:
     return step > 0 and interval > 0 and step % interval == 0
 
 
-def _next_save(config: ConfigDict, step: int) -> int:
+def _next_save(inputs: Inputs, step: int) -> int:
     """An evaluation is of saved weights, so it gets a checkpoint too."""
+    config, checks = inputs.record.config, (check for check in inputs.held_out.checks if check > step)
     intervals = filter(None, (config.checkpoint_every, config.eval_every))
-    return min(config.total_steps, *((step // interval + 1) * interval for interval in intervals))
+    return min(config.total_steps, *checks, *((step // interval + 1) * interval for interval in intervals))
 
 
 @contextlib.contextmanager
@@ -134,3 +138,7 @@ def _announce(inputs: Inputs, state: TrainState, workdir: str) -> None:
         )
     if photos := len(inputs.unlabelled):
         _log.info("After step %d, training also learns from %s photos with no labels.", first, f"{photos:,}")
+    if photos := len(inputs.held_out.photos):
+        _log.info("Until step %d, %d train photos are held out to judge it by.", inputs.held_out.checks[-1], photos)
+    elif inputs.record.config.training.held_out:
+        _log.info("There are too few photos or steps to hold any photos out, so the last weights are kept.")

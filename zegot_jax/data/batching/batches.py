@@ -7,7 +7,7 @@ import os
 import re
 import signal
 import threading
-from collections.abc import Generator
+from collections.abc import Collection, Generator, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -44,6 +44,13 @@ class Unlabelled(NamedTuple):
     first_step: int
 
 
+class Late(NamedTuple):
+    """Labelled photos that are left out before a step."""
+
+    photos: Collection[int] = ()
+    first_step: int = 0
+
+
 class FeatureStore(Protocol):
     home: Path
 
@@ -56,7 +63,7 @@ class FeatureStore(Protocol):
 class _Order:
     """Visits each of these photos once in an epoch, in a new order each time."""
 
-    photos: range
+    photos: Sequence[int]
     seed: int
 
     @functools.cached_property
@@ -121,6 +128,7 @@ def training_batches(
     void: int = VOID,
     unlabelled: Unlabelled | None = None,
     kept: FeatureStore | None = None,
+    late: Late | None = None,
 ) -> Generator[Batch, None, None]:
     """This host's part of the global batch of each of `steps`.
 
@@ -135,7 +143,11 @@ def training_batches(
         kept.fill(crops.pixels)
     size, orders = batch_size // hosts, (_Order(range(len(split)), seed), _Order(range(len(split), len(fresh)), seed))
     reader = _Reader(crops, kept, *orders, first_unlabelled_step, batch_size, range(host * size, (host + 1) * size))
-    batches = grain.MapDataset.range(steps.start, steps.stop).map(reader)
+    late = late or Late()
+    early = dataclasses.replace(reader, labelled=_Order([i for i in range(len(split)) if i not in late.photos], seed))
+    batches = grain.MapDataset.range(steps.start, steps.stop).map(
+        lambda step: early(step) if step < late.first_step else reader(step)
+    )
     if settings.workers > 0 and not kept:
         require_shared_memory(settings.workers, size, settings.crop_size)
         dataset = batches.to_iter_dataset(grain.ReadOptions(num_threads=0)).mp_prefetch(

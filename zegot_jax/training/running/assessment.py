@@ -27,6 +27,11 @@ class Assessor:
     def score(self, state: TrainState) -> dict[str, Any]:
         return self._score_weights(state.params) | {"step": int(state.step)}
 
+    def held_out_miou(self, params: Params) -> float:
+        self.pipeline.predictor.set_params(params)
+        inputs = self._inputs
+        return inputs.held_out.miou(self.pipeline, self._config, inputs.data, inputs.trainer.classes)
+
     def final(self, state: TrainState, began_from: Params | None) -> tuple[dict[str, Any], Findings | None]:
         """Leaves `pipeline` with the trained weights. `began_from` is None if those weights are lost."""
         result, findings = self.score(state), None

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.model import Clip
 from zegot_jax.clip.placement import placed
-from zegot_jax.data.batching.batches import Batch, Unlabelled, training_batches
+from zegot_jax.data.batching.batches import Batch, Late, Unlabelled, training_batches
 from zegot_jax.data.batching.unlabelled import UnlabelledPhotos
 from zegot_jax.data.batching.workers import choose_workers
 from zegot_jax.data.classes import training_view
@@ -28,8 +28,10 @@ from zegot_jax.runs.export import Trained
 from zegot_jax.runs.history import Launch
 from zegot_jax.runs.locations import Destination
 from zegot_jax.runs.record import RunRecord, with_absolute_paths
-from zegot_jax.runs.settings import check_config, data_settings
+from zegot_jax.runs.settings import OPEN, check_config, data_settings
+from zegot_jax.training.held_out import HeldOut
 from zegot_jax.training.parallel import devices
+from zegot_jax.training.running import planning
 from zegot_jax.training.running.run_folder import begun_run
 from zegot_jax.training.running.warm_start import lender_of
 from zegot_jax.training.step import Trainer
@@ -53,6 +55,10 @@ class Inputs:
         batch_size = default_batch_size(model.clip, settings.crop_size, jax.default_backend())
         return KeptFeatures(model.towers, settings.crop_size, batch_size, features_home(self.data))
 
+    @functools.cached_property
+    def held_out(self) -> HeldOut:
+        return HeldOut.of(self.record.config, self.data, self.trainer.phases.self_training_from)
+
     def batches(self, start: int) -> Generator[Batch, None, None]:
         """This host's share of each batch from step `start` on."""
         config, data = self.record.config, self.data
@@ -75,6 +81,7 @@ class Inputs:
             void=void_label(self.trainer.classes, data.pixels["train"], config.data.undrawn),
             unlabelled=Unlabelled(self.unlabelled, first_unlabelled) if len(self.unlabelled) else None,
             kept=self.kept,
+            late=Late(self.held_out.photos, max(self.held_out.checks, default=0)),
         )
 
 
@@ -83,7 +90,8 @@ def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection
     own_settings = resuming.own_settings(config, given_keys)
     begun = begun_run(workdir.folder)
     config = resuming.continued(begun, config, own_settings, workdir.name) if begun else with_absolute_paths(config)
-    devices.check_batch_size(config.batch_size, config.accumulation_steps, jax.device_count())
+    if config.batch_size != OPEN:
+        devices.check_batch_size(config.batch_size, config.accumulation_steps, jax.device_count())
     lender = None if begun else hosts.on_first_host(lambda: lender_of(config))
     earlier = lender.record if lender else begun  # whose weights training goes on from
 
@@ -101,6 +109,10 @@ def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection
     if config.model.readout == "auto":
         readout = earlier.config.model.readout if earlier else default_readout(clip)
         config = overridden(config, {"model.readout": readout})
+    photos = len(data.split("train")) + len(unlabelled)
+    chosen = planning.choices(config, photos, jax.default_backend() == "cpu", jax.device_count())
+    config = overridden(config, chosen)
+    data = dataclasses.replace(data, settings=dataclasses.replace(data.settings, views=config.data.views))
 
     history = (Launch.now(0, own_settings, {}),)
     lenders = lender.record.lent_at(lender.step) if lender else begun.lenders if begun else ()
@@ -108,6 +120,9 @@ def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection
         config, data.classes, clip.fingerprint, clip.conventions, fingerprints, history, lenders, guide_fingerprint
     )
     trainer = Trainer.of(config, clip, record.trained_classes, bool(len(unlabelled)), guide, len(data.split("train")))
+    if chosen:
+        scored_photos = len(data.split(config.data.eval_split))
+        planning.announce(chosen, config, trainer.model, photos, scored_photos, len(trainer.classes))
     return Inputs(record, data, unlabelled, trainer, lender)
 
 

@@ -52,7 +52,7 @@ class RunFolder(contextlib.ExitStack):
         super().__init__()
         self.path, self.name, self._upload = workdir.folder, workdir.name, workdir.upload
         self._checkpoints = Checkpoints(self.path)
-        self.evaluated_steps: set[int] = set()
+        self._logged: set[tuple[int, str]] = set()  # before this launch
 
     def claim(self, new: RunRecord, model: ZegOT) -> tuple[RunRecord, Checkpoint | None]:
         """Locks the folder. Returns the run's record, and the checkpoint to resume from. Nothing is written yet."""
@@ -76,16 +76,16 @@ class RunFolder(contextlib.ExitStack):
     def begin(self, record: RunRecord, step: int) -> None:
         """Makes the folder describe a run that stands at `step`."""
 
-        def write() -> set[int]:
+        def write() -> set[tuple[int, str]]:
             self._checkpoints.set_aside_after(step)
             if record.as_stored is None:  # one that was only read stays in the format that it has
                 record.write(self.path)
             self._log = self.enter_context(contextlib.closing(MetricLog(self.path, step)))
             self._upload()
-            return self._log.evaluated_steps
+            return self._log.entries
 
         self._keep = record.config.keep_checkpoints
-        self.evaluated_steps = hosts.on_first_host(write)
+        self._logged = hosts.on_first_host(write)
 
     def keep_borrowed(self, params: Params) -> None:
         """By the run's end the lender may have trained on, or be gone."""
@@ -102,6 +102,13 @@ class RunFolder(contextlib.ExitStack):
     def log(self, step: int, values: Mapping[str, Any]) -> None:
         hosts.on_first_host(lambda: self._log.write(step, values))
 
+    def has_logged(self, step: int, name: str) -> bool:
+        return (step, name) in self._logged
+
+    def log_once(self, step: int, name: str, values: Mapping[str, Any]) -> None:
+        if not self.has_logged(step, name):
+            self.log(step, {name: values})
+
     def save(self, state: TrainState) -> None:
         def write() -> None:
             if int(state.step) not in self._checkpoints.steps():
@@ -112,6 +119,5 @@ class RunFolder(contextlib.ExitStack):
 
     def store_evaluation(self, result: Mapping[str, Any]) -> None:
         hosts.on_first_host(lambda: write_json(self.path / "eval.json", result))
-        if result["step"] not in self.evaluated_steps:
-            self.log(result["step"], {"eval": {key: result[key] for key in HEADLINES}})
+        self.log_once(result["step"], "eval", {key: result[key] for key in HEADLINES})
         hosts.on_first_host(self._upload)

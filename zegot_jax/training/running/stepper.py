@@ -58,6 +58,9 @@ class Stepper:
             if self._monitor.stop_requested or (self._signals.received and jax.process_count() == 1):
                 return
 
+    def go_on_from(self, state: TrainState) -> None:
+        self._state = devices.replicate(state)
+
     def state(self) -> TrainState:
         """On the host. Raises if the last step was not finite."""
         self._monitor.catch_up()

@@ -1,0 +1,47 @@
+"""Keeps the weights that score best on the held-out photos, and says which ones to go on from."""
+
+import logging
+from pathlib import Path
+
+from zegot_jax.clip.model import Params
+from zegot_jax.errors import ZegotError
+from zegot_jax.runs import hosts
+from zegot_jax.runs.arrays import from_arrays, to_arrays
+from zegot_jax.runs.export import read_weights, write_weights
+from zegot_jax.training.held_out import MARGIN, HeldOut
+from zegot_jax.training.running.assessment import Assessor
+from zegot_jax.training.running.run_folder import RunFolder
+from zegot_jax.training.step import TrainState
+
+_FILE_NAME = "best.safetensors"
+_log = logging.getLogger(__name__)
+
+
+def after_check(state: TrainState, held_out: HeldOut, assessor: Assessor, folder: RunFolder) -> TrainState:
+    """A run that resumes at this step checks again, with the same outcome."""
+    step, path = int(state.step), folder.path / _FILE_NAME
+
+    def check() -> tuple[dict[str, float], Params]:
+        score = assessor.held_out_miou(state.params)
+        best_step, best = _read(path, state) if step > held_out.checks[0] else (step, state.params)
+        lead = assessor.held_out_miou(best) - score if best_step < step else 0
+        _log.info("At step %d, mIoU on the %d held-out photos is %.1f.", step, len(held_out.photos), score)
+        if lead <= 0:
+            write_weights(path, step, to_arrays(state.params))
+        if lead <= MARGIN or step < held_out.checks[-1]:
+            return {"miou": score}, state.params
+        _log.info("The weights of step %d were %.1f better, so training goes on from those.", best_step, lead)
+        return {"miou": score, "returned_to": best_step}, best
+
+    outcome, params = hosts.on_first_host(check)
+    folder.log_once(step, "held_out", outcome)
+    return state._replace(params=params)
+
+
+def _read(path: Path, state: TrainState) -> tuple[int, Params]:
+    try:
+        step, weights = read_weights(path)
+        return step, from_arrays(weights, state.params, path)
+    except ZegotError:
+        _log.warning("%s is missing or damaged, so the best weights are sought from this step on.", path)
+        return int(state.step), state.params
