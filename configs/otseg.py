@@ -23,7 +23,7 @@ def get_config(variant: str = "custom") -> ConfigDict:
     config.loss.form = "otseg"
     config.loss.cross_entropy = 0.0
     config.loss.focal = 100.0
-    config.training.seen_only_until = 0.5
+    config.training.seen_only_until = config.training.search_until = 0.5  # where the schedule restarts
     config.training.teacher = "live"
     config.training.pseudo_labels = "mixed"
     config.optimizer.restart_at = 0.5

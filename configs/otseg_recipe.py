@@ -14,6 +14,7 @@ def get_config(variant: str = "custom") -> ConfigDict:
     config, zegot = load_config(f"otseg:{variant}"), load_config(variant)
     config.name = f"{variant}_otseg_recipe"
     config.model.alignment = zegot.model.alignment
+    config.model.readout = zegot.model.readout
     config.model.logit_scale = zegot.model.logit_scale
     config.model.centred = zegot.model.centred
     config.loss.text_drift = zegot.loss.text_drift

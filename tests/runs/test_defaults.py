@@ -13,7 +13,7 @@ from zegot_jax.runs.record import RunRecord
 from zegot_jax.runs.resuming import outdated_values, own_settings
 
 DEMO = ROOT / "tests" / "fixtures" / "v1_demo"
-RECIPE = {"model.logit_scale", "model.centred", "optimizer.text_rate_factor", "optimizer.text_pull"}
+RECIPE = {"model.logit_scale", "model.centred", "loss.text_drift"}
 CUSTOM = {"data.shape_order", "data.reader_revision"}
 START = {"model.decoder"}  # and the read-out, which "auto" takes from the run
 
@@ -82,6 +82,11 @@ def test_otseg_with_the_recipe_differs_from_the_published_one_in_the_recipe_and_
     differing = {key for key in published if published[key] != guarded[key]} - {"name", "origin.bundled"}
     assert differing == RECIPE | {"model.alignment"}
     assert [guarded[key] for key in differing] == [zegot[key] for key in differing]
+
+
+def test_otseg_searches_with_the_best_read_out_until_its_schedule_restarts():
+    config = load_config("otseg_recipe:custom")
+    assert (config.model.readout, config.training.search_until) == ("auto", config.optimizer.restart_at)
 
 
 def test_variants_name_their_runs():

@@ -38,7 +38,7 @@ class Stepper:
     def __call__(self, state, index=None, labels=LABELS):
         state = state if index is None else state._replace(step=np.int32(index))
         state = jax.tree.map(lambda x: np.stack([x] * self.count), state)
-        batch = [x.reshape(self.count, -1, *x.shape[1:]) for x in (PIXELS, labels)]
+        batch = jax.tree.map(lambda x: x.reshape(self.count, -1, *x.shape[1:]), (PIXELS, labels))
         return devices.unreplicate(self.step(state, self.frozen, *batch, np.zeros(self.count, bool)))
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from tests import oracle
 from tests.training.stepping import CLASSES, SEEN
-from zegot_jax.data.classes import HIDDEN, VOID
+from zegot_jax.data.classes import HIDDEN, UNSURE, VOID
 from zegot_jax.training import losses
 from zegot_jax.training.pixel_sums import PixelTerms, pixel_sums
 
@@ -62,6 +62,18 @@ def test_any_terms_get_the_sums_and_the_gradient_of_plain_autodiff(request, whol
     found = jax.jit(with_gradient, static_argnums=0)(lambda logits: pixel_sums(terms, logits, labels, active))
     expected = jax.jit(with_gradient, static_argnums=0)(plain)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-3), found, expected)
+
+
+@pytest.mark.parametrize("form", losses.FORMS)
+def test_no_loss_learns_from_a_pixel_that_the_search_is_unsure_of(form):
+    labels = jnp.array([[[0, UNSURE, VOID, 1]]])
+
+    def total(logits):
+        terms, _ = losses.FORMS[form](logits, labels, jnp.ones(2, bool), losses.count_labelled(labels >= 0))
+        return sum(terms.values())
+
+    learns = jax.jit(jax.grad(total))(jnp.zeros((1, 2, 1, 4))).any((0, 1, 2))
+    assert learns.tolist() == [True, False, form == "otseg", True]
 
 
 def test_a_logit_of_exactly_zero_has_its_true_slope():

@@ -16,6 +16,7 @@ VOID = -1  # a pixel that is never labelled or scored
 HIDDEN = -2  # inside the outline of an unseen class: one of the drawn unseen classes
 UNDRAWN = -3  # outside all outlines: the background, or an undrawn class
 UNLABELLED = -4  # in a photo with no labels: any class
+UNSURE = -5  # what the search leaves out. OTSeg's loss takes any other pixel with no label for none of the classes
 BACKGROUND = "background"
 SETTINGS = ("transductive", "inductive", "supervised")
 MAX_CLASSES = 32767  # labels are int16

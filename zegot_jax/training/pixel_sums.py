@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from zegot_jax.data.classes import UNSURE
 from zegot_jax.model.resampling import bilinear_matrix
 
 _BAND_ROWS = 16
@@ -30,7 +31,7 @@ class PixelTerms(NamedTuple):
 
     on_own_class: Callable[..., Terms]  # of a labelled pixel's logit for its class, and of that logit's log-softmax
     on_each_class: Callable[..., Terms]  # of any logit, and of whether it is that of the pixel's class
-    void_is_negative: bool = False  # whether `on_each_class` also counts the pixels with no label
+    void_is_negative: bool = False  # whether `on_each_class` also counts the pixels with no label, unless UNSURE
 
 
 class _Own(NamedTuple):
@@ -58,7 +59,7 @@ def _elementwise(function: Callable[..., Any], *arguments: Any) -> Any:
 def _masks(terms: PixelTerms, active: Active, labels: Labels) -> tuple[Bool[Array, "H B K W"], Bool[Array, "H B K W"]]:
     """Which logits are those of a pixel's own class, and which `on_each_class` counts."""
     target = labels == jnp.arange(len(active))[:, None]
-    return target, jnp.broadcast_to(active, target.shape) if terms.void_is_negative else (labels >= 0) & active
+    return target, (labels != UNSURE if terms.void_is_negative else labels >= 0) & active
 
 
 def _sum_rows(

@@ -7,7 +7,7 @@ from PIL import Image
 
 from tests import helpers
 from zegot_jax.data.batching.augment import augment
-from zegot_jax.data.batching.batches import training_batches
+from zegot_jax.data.batching.batches import Late, training_batches
 from zegot_jax.data.classes import HIDDEN, VOID, training_view
 from zegot_jax.data.images.photos import PADDING_COLOUR
 from zegot_jax.data.settings import DataSettings
@@ -104,3 +104,40 @@ def test_memory_is_flat_at_ten_times_the_photos(tmp_path):
         return most
 
     assert peak(400) < peak(40) + 1e6  # the 400 decoded photos would take 4 MB, and their crops 18 MB
+
+
+class MeanColours:
+    """Stands in for the towers."""
+
+    def __init__(self, home):
+        self.home, self.filled = home, []
+
+    def fill(self, crops):
+        self.filled = [crop.tobytes() for crop in crops]
+
+    def __call__(self, crops):
+        return crops.mean((1, 2))
+
+
+def flat_photos(count):
+    """Each has one class."""
+    return [
+        Example(str(index), Image.new("RGB", (40, 40), (index, 0, 0)), np.full((40, 40), index, np.int16))
+        for index in range(count)
+    ]
+
+
+def test_with_kept_features_each_view_is_encoded_beforehand_and_visited_in_turn(tmp_path):
+    split = [Example("", Image.fromarray(helpers.noise(40, 40, i)), np.full((40, 40), i, np.int16)) for i in range(4)]
+    kept, settings = MeanColours(tmp_path), dataclasses.replace(PLAIN, views=3)
+    found = list(training_batches(split, SAME, settings, seed=0, batch_size=4, steps=range(6), kept=kept))
+    visits = [crop.tobytes() for batch in found for crop in batch.pixels.pixels]
+    assert (len(set(kept.filled)), sorted(visits)) == (12, sorted(2 * kept.filled))
+    for (pixels, features), labels in found:
+        np.testing.assert_array_equal(features, pixels.mean((1, 2)))
+        assert labels[:, 0, 0].tolist() == [kept.filled.index(crop.tobytes()) // 3 for crop in pixels]
+
+
+def test_late_photos_join_at_their_step():
+    photos = batches(flat_photos(6), steps=range(6), late=Late((1, 4), 3))[:, :, 0, 0, 3]
+    assert (set(photos[:3].ravel()), set(photos[3:].ravel())) == ({0, 2, 3, 5}, set(range(6)))

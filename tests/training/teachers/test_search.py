@@ -13,7 +13,7 @@ import zegot_jax
 from tests import helpers
 from tests.training.processes import SIGNAL_AT_STEP, losses_in
 from zegot_jax.clip.towers.image import ImageFeatures
-from zegot_jax.data.classes import UNDRAWN, UNLABELLED, VOID, ClassList
+from zegot_jax.data.classes import UNDRAWN, UNLABELLED, UNSURE, VOID, ClassList
 from zegot_jax.model.settings import ModelSettings
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.checkpoints import Checkpoints
@@ -42,8 +42,8 @@ def test_suspect_pixels_are_left_out_and_then_settled_by_the_finder(clip, monkey
     cases = [  # cosines, the finder's logits, the label before self-training, and the label in it
         (below, [0, 0, -0.1], 0, 0),
         (below, [0, 0, 0.1], 0, UNDRAWN),
-        (above, [0, 0, -1.09], VOID, UNDRAWN),
-        (above, [0, 9, -1.11], VOID, 0),
+        (above, [0, 0, -1.09], UNSURE, UNDRAWN),
+        (above, [0, 9, -1.11], UNSURE, 0),
     ]
     cosines, logits, *expected = zip(*cases, strict=True)
     for self_training in (False, True):
@@ -56,7 +56,7 @@ def test_the_rim_of_a_drawn_object_stays_background_and_drawn_patches_set_the_th
     rows = np.tile([[row], [[UNDRAWN] * 7 + [1]]], (1, 8, 1))
     cosines, logits = [[0, 0.5, 0.9, 0]] * 2, [[0, 1, 2], [0, 2, 1]]
     labels, moments = narrowed(clip, monkeypatch, False, cosines, logits, rows)
-    assert labels[:, 0].tolist() == [[VOID, 0, 0, 0, 1, 0, 0, UNLABELLED], [VOID] * 4 + [0, 0, 0, 1]]
+    assert labels[:, 0].tolist() == [[VOID, 0, 0, 0, 1, 0, 0, UNLABELLED], [UNSURE] * 4 + [0, 0, 0, 1]]
     assert moments == {"cosine_count": 1, "cosine_sum": 0.5, "cosine_squares": 0.25}
     labels, _ = narrowed(clip, monkeypatch, True, cosines, logits, rows)
     assert labels[:, 0].tolist() == [row, [UNDRAWN] * 4 + [0, 0, 0, 1]]

@@ -120,6 +120,11 @@ def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection
         config, data.classes, clip.fingerprint, clip.conventions, fingerprints, history, lenders, guide_fingerprint
     )
     trainer = Trainer.of(config, clip, record.trained_classes, bool(len(unlabelled)), guide, len(data.split("train")))
+    if trainer.teacher.search and config.model.readout == "plain" != default_readout(clip):
+        _log.warning(
+            "Labels will be guessed from CLIP's plain read-out, whose patches match their names poorly. "
+            "model.readout=auto chooses a better one, in a new --workdir."
+        )
     if chosen:
         scored_photos = len(data.split(config.data.eval_split))
         planning.announce(chosen, config, trainer.model, photos, scored_photos, len(trainer.classes))

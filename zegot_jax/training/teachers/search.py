@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from zegot_jax.clip.model import Params
-from zegot_jax.data.classes import HIDDEN, UNDRAWN, UNLABELLED, VOID, ClassList
+from zegot_jax.data.classes import HIDDEN, UNDRAWN, UNLABELLED, UNSURE, ClassList
 from zegot_jax.model import prompts
 from zegot_jax.model.resampling import resized
 from zegot_jax.model.zegot import ZegOT
@@ -60,7 +60,7 @@ class Search:
         view: View,
         labels: Labels,
     ) -> tuple[Labels, Moments]:
-        """An UNDRAWN pixel becomes background or void, or stays if it is found to be some undrawn class.
+        """An UNDRAWN pixel becomes background or UNSURE, or stays if it is found to be some undrawn class.
 
         In self-training, an UNLABELLED one gets a class. Also returns what these photos add to the moments.
         """
@@ -73,7 +73,7 @@ class Search:
 
         def by_clip_alone() -> Labels:
             # The rim of a drawn object always teaches the background, or no outline would be learnt.
-            return undrawn_narrowed(VOID, suspect & ~beside_drawn)
+            return undrawn_narrowed(UNSURE, suspect & ~beside_drawn)
 
         def by_the_finder() -> Labels:
             logits = self._finders_logits(finder, view)
@@ -82,7 +82,7 @@ class Search:
                 return narrowed
             guesses = self._guesses(logits, cosines, suspicion, view, labels)
             if self.classes.background is None:  # then some pixels may be of no class at all
-                guesses = jnp.where(view.upsampled(cosines.max(1)) > threshold, guesses, VOID)
+                guesses = jnp.where(view.upsampled(cosines.max(1)) > threshold, guesses, UNSURE)
             return jnp.where(labels == UNLABELLED, guesses, narrowed)
 
         return jax.lax.cond(self_training, by_the_finder, by_clip_alone), self._moments(cosines, labels)

@@ -1,0 +1,25 @@
+import pytest
+
+from tests.helpers import configured
+from zegot_jax import load_config
+from zegot_jax.training.running.planning import choices
+
+
+@pytest.mark.parametrize(
+    ("photos", "on_cpu", "devices", "expected"),
+    [
+        (20, True, 1, (400, 4, 12, 30)),
+        (100, True, 1, (800, 4, 6, 60)),
+        (200, False, 1, (800, 8, 0, 60)),
+        (300, False, 6, (800, 12, 0, 60)),
+        (50_000, True, 1, (10_000, 4, 2, 750)),
+    ],
+)
+def test_steps_batch_views_and_warm_up_follow_the_photos_and_the_machine(photos, on_cpu, devices, expected):
+    assert tuple(choices(load_config("photos"), photos, on_cpu, devices).values()) == expected
+
+
+def test_what_the_user_set_stays_and_the_rest_suits_it():
+    config = configured("photos", {"total_steps": 2000, "accumulation_steps": 3, "model.visual_prompts": 2})
+    assert choices(config, 100, True, 1) == {"batch_size": 6, "data.views": 0, "optimizer.warmup_steps": 150}
+    assert choices(load_config("voc"), 100, True, 1) == {}
