@@ -110,6 +110,17 @@ def test_a_run_in_a_bucket_is_scored_exported_and_used(bucket, url, run, config,
     assert borrowed["per_class"] == scored["per_class"]
 
 
+@pytest.mark.slow
+def test_scoring_and_borrowing_download_a_run_once(bucket, url, relay, run, config, tmp_path):
+    copy_in(bucket, run, steps=[10])
+    warm, requests = helpers.overridden(config, {"init_from": url, "total_steps": 0}), []
+    relay.interfere = requests.append
+    for job in (lambda: zegot_jax.evaluate(url), lambda: zegot_jax.train(warm, tmp_path / "warm")):
+        requests.clear()
+        job()
+        assert sum("alt=media" in request and "config.json" in request for request in requests) == 1
+
+
 @pytest.mark.parametrize(
     ("trouble", "message"),
     [

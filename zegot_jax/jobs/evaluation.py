@@ -84,7 +84,7 @@ class Evaluation:
     def of_run(self, source: Location, batch_size: int | None = None) -> Scored:
         with contextlib.ExitStack() as held:
             own = None if self.output or is_on_hub(source) else held.enter_context(writable(source))
-            workdir = hosts.on_every_host(lambda: local_folder(source))
+            workdir = hosts.on_every_host(lambda: local_folder(source, own))
             record = hosts.on_every_host(lambda: read_record(workdir))
             config = self._merged_config(record)
             split = config.data.eval_split

@@ -33,14 +33,17 @@ def is_on_hub(workdir: Location) -> bool:
     return (url_of(workdir) or "").startswith(HUB)
 
 
-def local_folder(workdir: Location) -> Path:
-    """Where to read a run or an export from."""
+def local_folder(workdir: Location, held: Destination | None = None) -> Path:
+    """Where to read a run or an export from. If it is `held` for writing, the first host has it already."""
     if not (url := url_of(workdir)):
         return Path(workdir).expanduser()
     if url.startswith(HUB):
         return _downloaded_export(url.removeprefix(HUB).rstrip("/"))
     if url.startswith(BUCKET):
-        return _downloaded_from_bucket(url)
+        folder = held.folder if held and hosts.is_first() else _downloaded_from_bucket(url)
+        if not (folder / record.FILE_NAME).exists():
+            raise ZegotError(f"{url} is not a run or an export: it has no {record.FILE_NAME}. Check the URL.")
+        return folder
     raise ZegotError(
         f"{url} is a URL that cannot be opened. Give a local folder, {BUCKET}bucket/folder or {HUB}owner/name."
     )
@@ -75,8 +78,6 @@ def _downloaded_from_bucket(url: str) -> Path:
     # A sweep may read a run many times over, and each download takes the place of this thread's last.
     folder = Path(_downloads().name, str(threading.get_ident()), source.folder_name)
     transfer.download(source, folder)
-    if not (folder / record.FILE_NAME).exists():
-        raise ZegotError(f"{url} is not a run or an export: it has no {record.FILE_NAME}. Check the URL.")
     return folder
 
 
