@@ -40,6 +40,7 @@ def bucket(relay, new_machine, monkeypatch):
     new_machine()
     yield Client(project="tests").create_bucket(f"bucket-{next(_numbers)}")
     relay.calm()
+    relay.lists_no_checksums = False
 
 
 @pytest.fixture

@@ -27,7 +27,11 @@ def refuse_other_hosts(event, arguments):
 
 class _Handler(http.server.BaseHTTPRequestHandler):
     def relay(self):
-        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        length = int(self.headers.get("Content-Length", 0))
+        time.sleep(self.server.seconds_per_byte * length)
+        body = self.rfile.read(length)
+        if len(body) < length:  # the client has given up
+            return
         # An upload has its object's name in the body.
         trouble = self.server.interfere(f"{self.command} {self.path} {body[:600].decode('latin-1')}")
         if isinstance(trouble, int):
@@ -37,6 +41,8 @@ class _Handler(http.server.BaseHTTPRequestHandler):
                 emulator.request(self.command, self.path, body, dict(self.headers))
                 response = emulator.getresponse()
                 content = response.read()
+            if self.server.lists_no_checksums and self.command == "GET" and "/o?" in self.path:
+                content = content.replace(b'"crc32c"', b'"hidden"')
             if trouble != DROP_ANSWER:
                 self.answer(response.status, response.getheaders(), content)
 
@@ -64,10 +70,11 @@ class Relay(http.server.ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         with socket.create_server(("127.0.0.1", 0)) as free:
             self.emulator_port = free.getsockname()[1]
+        self.lists_no_checksums = False  # as with customer-managed keys
         self.calm()
 
     def calm(self):
-        self.interfere = lambda request: None
+        self.interfere, self.seconds_per_byte = lambda request: None, 0
 
 
 @contextlib.contextmanager

@@ -125,8 +125,8 @@ def test_scoring_and_borrowing_download_a_run_once(bucket, url, relay, run, conf
     ("trouble", "message"),
     [
         (lambda _: DROP, "does not answer"),
-        (lambda _: 403, "access is forbidden.*Storage Object User"),
-        (lambda request: None if request.startswith("GET") else 403, "access is forbidden"),
+        (lambda _: 403, r"access is forbidden \(403: staged\).*Storage Object User"),
+        (lambda request: None if request.startswith("GET") else 403, r"access is forbidden \(403: staged\)"),
         (lambda request: 403 if request.startswith("POST") and "Match=0" not in request else None, "is forbidden"),
     ],
     ids=["unreachable", "forbidden", "read-only", "create-only"],

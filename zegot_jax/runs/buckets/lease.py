@@ -34,7 +34,9 @@ class Lease:
         url = self._objects.url
         first = self._objects.patiently(lambda: self._objects.describe(_NAME))
         inherited = first is not None and _note(first, "id") == known_dead
-        wait = 0.0 if first is None or inherited else min(LAPSE_SECONDS, LAPSE_SECONDS - _age(first))
+        wait = 0.0
+        if first is not None and not inherited:
+            wait = LAPSE_SECONDS - self._objects.patiently(lambda: self._objects.seconds_since(first))
         if first is not None and wait > 0:
             _log.info(
                 "%s was last held by %s. Waiting up to %.0f s for a sign of it.", url, _note(first, "holder"), wait
@@ -102,7 +104,3 @@ class Lease:
 
 def _note(held: Blob, key: str) -> str:
     return (held.metadata or {}).get(key, "unknown")
-
-
-def _age(held: Blob) -> float:
-    return time.time() - held.updated.timestamp()

@@ -2,18 +2,21 @@
 
 import contextlib
 import logging
-import shutil
 from types import TracebackType
 from typing import Self
 
-from zegot_jax.cache import user_folder
 from zegot_jax.errors import ZegotError
+from zegot_jax.runs import record
 from zegot_jax.runs.buckets import transfer
 from zegot_jax.runs.buckets.lease import Lease, LeaseLostError
+from zegot_jax.runs.buckets.local_copy import LocalCopy
 from zegot_jax.runs.buckets.objects import BucketError, Objects
 from zegot_jax.runs.lock import lock_run
 
 LAST_PATIENCE_SECONDS = 600.0
+_LAST_LEASE = "lease"
+# The state in which this copy last knew the bucket to be, and then each that its uploads may have left there since.
+_OWN_STATES = "states"
 _log = logging.getLogger(__name__)
 
 
@@ -22,30 +25,45 @@ class Mirror:
 
     def __init__(self, url: str) -> None:
         self._objects = Objects(url)
-        self._lease = Lease(self._objects)
-        cache = user_folder().absolute()
-        self.url, self._home = self._objects.url, cache / "buckets" / self._objects.folder_name
-        self.folder = self._home / "run"
+        self._lease, self._copy = Lease(self._objects), LocalCopy(self._objects)
+        self.url, self.folder = self._objects.url, self._copy.folder
 
     def __enter__(self) -> Self:
-        objects, last_lease = self._objects, self._home / "lease"
+        objects, copy = self._objects, self._copy
         objects.patiently(objects.listing)  # only a listing tells a missing bucket from a missing object
         with contextlib.ExitStack() as held:
-            held.callback(lock_run(self._home, objects.url).release)  # so the last launch from this copy is dead
-            inherited = self._lease.take(last_lease.read_text() if last_lease.exists() else None)
+            held.callback(lock_run(copy.home, objects.url).release)  # so the last launch from this copy is dead
+            inherited = self._lease.take(next(iter(copy.read_note(_LAST_LEASE)), None))
             held.callback(self._lease.abandon)
-            if not inherited:  # the bucket has had another writer since, or has been cleared
-                shutil.rmtree(self.folder, ignore_errors=True)
-            last_lease.write_text(self._lease.id)
-            stored_step = transfer.newest_step(objects.patiently(objects.listing))
-            if transfer.newest_step(transfer.local_files(self.folder)) > stored_step:
+            goes_on = objects.patiently(lambda: self._settle_what_was_left(inherited))
+            copy.write_note(_LAST_LEASE, self._lease.id)
+            if goes_on:
                 _log.info("Uploading what the last launch left in %s.", self.folder)
                 objects.patiently(self._upload)
             else:
-                transfer.download(objects, self.folder)
+                copy.download()
             objects.patiently(self._lease.renew)  # an account may be allowed to create objects, and not to replace them
             self._held = held.pop_all()
+        _log.info("Until it is uploaded, the work on %s is in %s.", self.url, self.folder)
         return self
+
+    def _settle_what_was_left(self, inherited: bool) -> bool:
+        """Whether the copy has work to upload. If it has none, or may not upload it, the folder is gone afterwards."""
+        listing, names = self._objects.listing(), transfer.local_files(self.folder)
+        stored, own_states = transfer.stored_state(self._objects, listing), self._copy.read_note(_OWN_STATES)
+        step = transfer.newest_step(names)
+        unsent = step >= 0 and transfer.local_state(self.folder, names) not in (stored, *own_states[:1])
+        has_not_moved_on = stored in own_states or (inherited and step > transfer.newest_step(listing))
+        if not unsent:
+            self._copy.remove()
+        elif not has_not_moved_on:
+            _log.warning(
+                "%s has changed since this machine saved step %d, which was not uploaded. This launch goes on from "
+                "the bucket, and that work is set aside in %s. It is a run folder: give it as --workdir, or delete it.",
+                *(self.url, step, self._copy.set_aside()),
+            )
+        self._copy.write_note(_OWN_STATES, stored)
+        return unsent and has_not_moved_on
 
     def upload(self) -> None:
         """Training need not stop for a bucket that is down."""
@@ -77,9 +95,15 @@ class Mirror:
                     f"{last} The newest work is only in {self.folder}. "
                     "Run the same command on this machine to upload it."
                 ) from last
-        shutil.rmtree(self.folder, ignore_errors=True)
+        self._copy.remove()
         with contextlib.suppress(BucketError):  # it will lapse
             self._objects.patiently(self._lease.release)
 
     def _upload(self) -> None:
-        transfer.Upload(self.folder, self._objects, self._lease.confirm).run()
+        names = transfer.local_files(self.folder)
+        on_the_way = (transfer.local_state(self.folder, sent) for sent in ({record.FILE_NAME} & {*names}, names))
+        self._copy.write_note(_OWN_STATES, *dict.fromkeys([*self._copy.read_note(_OWN_STATES), *on_the_way]))
+        try:
+            self._copy.write_note(_OWN_STATES, transfer.Upload(self.folder, self._objects, self._lease.confirm).run())
+        except LeaseLostError as error:
+            raise LeaseLostError(f"{error} Its work is in {self.folder}.") from None

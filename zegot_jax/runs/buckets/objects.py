@@ -2,13 +2,14 @@
 
 import base64
 import contextlib
+import email.utils
 import http.client
 import math
 import re
 import time
 import urllib.parse
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import google.auth.exceptions as auth_errors
 import google_crc32c
@@ -24,7 +25,10 @@ Result = TypeVar("Result")
 PATIENCE_SECONDS = 15.0
 _URL = re.compile(r"gs://(?P<bucket>[a-z0-9][a-z0-9._-]*[a-z0-9])(/(?P<path>.*))?")
 # The client never retries: a request that failed may yet have taken effect, so callers look again and start over.
-_ONCE = {"retry": None, "timeout": 30}
+_ONCE: dict[str, Any] = {"retry": None, "timeout": 30}
+# A timeout covers the sending of a request's whole body, so an upload gets more time for each part.
+_PART_BYTES = 8 * 2**20  # the client sends up to this much in one request, whatever it is told
+_SLOWEST_BYTES_PER_SECOND = 32_000
 _LONGEST_PAUSE = 30.0
 _FAILURES = (
     *(api_errors.GoogleAPICallError, auth_errors.GoogleAuthError, DataCorruption),
@@ -40,7 +44,7 @@ class BucketError(ZegotError):
 
 class Version(NamedTuple):
     generation: int
-    checksum: str
+    checksum: str | None  # a listing has none for an object under a customer-managed key
 
 
 ABSENT = Version(0, "")
@@ -64,6 +68,7 @@ class Objects:
         self.url = "/".join([f"gs://{parts['bucket']}", *folders])
         self.folder_name = urllib.parse.quote(self.url.removeprefix("gs://"), safe="")  # for a local copy
         self._prefix = "".join(f"{folder}/" for folder in folders)
+        self._checksums: dict[tuple[str, int], str] = {}  # by name and generation
         self._bucket = self.patiently(lambda: Client(project=None).bucket(parts["bucket"]))
 
     def listing(self) -> dict[str, Version]:
@@ -71,6 +76,24 @@ class Objects:
         found = {blob.name.removeprefix(self._prefix): Version(blob.generation, blob.crc32c) for blob in blobs}
         # Consoles make empty objects that stand for folders, and any name with `..` would lead out of a local copy.
         return {name: version for name, version in found.items() if not {"", ".", ".."} & set(name.split("/"))}
+
+    def checksum_of(self, name: str, listed: Version) -> str:
+        """Empty if the object is gone."""
+        if listed.checksum is not None:
+            return listed.checksum
+        key = name, listed.generation
+        if key not in self._checksums and (blob := self.describe(name)):
+            self._checksums[name, blob.generation] = blob.crc32c or checksum(self.read(name) or b"")
+        return self._checksums.get(key, "")
+
+    def seconds_since(self, written: Blob) -> float:
+        """By the bucket's own clock, or 0 if it does not tell the time."""
+        try:
+            self._bucket.blob(f"{self._prefix}.nothing").reload(**_ONCE)
+        except api_errors.NotFound as error:  # the client shows an answer's headers only with an error
+            if date := error.response.headers.get("Date"):
+                return max(0.0, (email.utils.parsedate_to_datetime(date) - written.updated).total_seconds())
+        return 0.0
 
     def describe(self, name: str) -> Blob | None:
         return self._bucket.get_blob(self._prefix + name, **_ONCE)
@@ -83,9 +106,11 @@ class Objects:
 
     def write(self, name: str, content: bytes, generation: int, notes: Mapping[str, str] | None = None) -> int:
         """Returns the new generation."""
-        blob = self._bucket.blob(self._prefix + name)
+        blob = self._bucket.blob(self._prefix + name, chunk_size=_PART_BYTES)
         blob.metadata = notes
-        blob.upload_from_string(content, "application/octet-stream", if_generation_match=generation, **_ONCE)
+        limits = _ONCE | {"timeout": _ONCE["timeout"] + min(len(content), _PART_BYTES) / _SLOWEST_BYTES_PER_SECOND}
+        blob.upload_from_string(content, "application/octet-stream", if_generation_match=generation, **limits)
+        self._checksums[name, blob.generation] = checksum(content)
         return blob.generation
 
     def delete(self, name: str, generation: int) -> None:
@@ -128,6 +153,18 @@ def _lasting_cause(error: Exception) -> str | None:
 
 
 def _brief(error: BaseException) -> str:
-    while cause := error.__cause__ or error.__context__:
-        error = cause
-    return " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
+    if not (reason := _googles_reason(error)):
+        while cause := error.__cause__ or error.__context__:
+            error = cause
+        reason = str(error)
+    return " ".join(reason.split())[:500].rstrip(".") or type(error).__name__
+
+
+def _googles_reason(error: BaseException) -> str:
+    """It is in the answer's body, which is plain text for a download and JSON otherwise."""
+    if not isinstance(error, api_errors.GoogleAPICallError) or error.response is None:
+        return ""
+    try:
+        return f"{error.response.status_code}: {error.response.json()['error']['message']}"
+    except (ValueError, KeyError, TypeError):
+        return f"{error.response.status_code}: {error.response.text or error.response.reason}"

@@ -5,9 +5,10 @@ stands beside it. A run that other tools copied there has no such marks, and ope
 """
 
 import fnmatch
+import hashlib
 import re
 import shutil
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
 from zegot_jax.errors import ZegotError
@@ -31,6 +32,22 @@ def newest_step(names: Iterable[str]) -> int:
 def local_files(folder: Path) -> list[str]:
     names = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
     return [name for name in names if not any(fnmatch.fnmatch(name, pattern) for pattern in _UNFINISHED)]
+
+
+def local_state(folder: Path, names: Collection[str]) -> str:
+    """What `stored_state` would give if the bucket held just these files."""
+    return _state(names, lambda name: checksum((folder / name).read_bytes()))
+
+
+def stored_state(objects: Objects, stored: Mapping[str, Version]) -> str:
+    return _state(stored, lambda name: objects.checksum_of(name, stored[name]))
+
+
+def _state(names: Collection[str], checksum_of: Callable[[str], str]) -> str:
+    """Where a run stands: a digest of its newest whole checkpoint, or else of its record. Scoring changes neither."""
+    step = newest_step(names)
+    telling = [name for name in names if _checkpoint_of(name) == f"checkpoints/{step}"] or {record.FILE_NAME} & {*names}
+    return hashlib.sha256(repr([(name, checksum_of(name)) for name in sorted(telling)]).encode()).hexdigest()
 
 
 def download(objects: Objects, folder: Path) -> None:
@@ -63,7 +80,8 @@ class Upload:
         self._folder, self._objects, self._before_change = folder, objects, before_change
         self._stored: dict[str, Version] = objects.listing()
 
-    def run(self) -> None:
+    def run(self) -> str:
+        """Returns the bucket's new state."""
         names = local_files(self._folder)
         # Logs go before the checkpoint that they lead up to. An export opens once it has its record, so that is last.
         for name in sorted(names, key=lambda name: name == record.FILE_NAME):
@@ -75,11 +93,10 @@ class Upload:
         if newest_step(names) >= 0:  # a copy that has lost its checkpoints must not take the bucket's with it
             for checkpoint in {found for name in self._stored if (found := _checkpoint_of(name))} - kept:
                 self._replace(checkpoint, {})
+        return stored_state(self._objects, self._stored)
 
     def _replace(self, checkpoint: str, files: Mapping[str, bytes]) -> None:
-        stored = {
-            name: version.checksum for name, version in self._stored.items() if _checkpoint_of(name) == checkpoint
-        }
+        stored = {name: self._checksum(name) for name in self._stored if _checkpoint_of(name) == checkpoint}
         if stored == {name: checksum(content) for name, content in files.items()}:
             return
         mark = checkpoint + _MARK
@@ -93,9 +110,12 @@ class Upload:
     def _read(self, name: str) -> bytes:
         return (self._folder / name).read_bytes()
 
+    def _checksum(self, name: str) -> str:
+        return self._objects.checksum_of(name, self._stored.get(name, ABSENT))
+
     def _put(self, name: str, content: bytes) -> None:
         stored, wanted = self._stored.get(name, ABSENT), checksum(content)
-        if stored.checksum != wanted:
+        if self._checksum(name) != wanted:
             self._before_change()
             self._stored[name] = Version(self._objects.write(name, content, stored.generation), wanted)
 
