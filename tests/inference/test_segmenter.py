@@ -40,7 +40,7 @@ def test_one_window_equals_numpy_and_the_whole_image_pass(segmenter, branches):
     np.testing.assert_allclose(jax.jit(segmenter.logits_fn())(image), expected, atol=2e-5)
     (result,) = segmenter.predict([image], probabilities=True)
     np.testing.assert_allclose(result.probabilities, softmax(expected, axis=-1), atol=1e-5)
-    np.testing.assert_array_equal(result.labels, expected.argmax(-1))
+    helpers.assert_labels_lead(result.labels, expected)
     assert result.classes == CLASSES
 
 
@@ -129,7 +129,7 @@ def test_a_further_wording_keeps_the_decoder_and_the_best_wording_scores(segment
     expected = 0.8 * aligned[..., :5] + 0.2 * decoded
     (result,) = segmenter.predict(image, names, probabilities=True)
     np.testing.assert_allclose(result.probabilities, softmax(expected, axis=-1), atol=1e-5)
-    np.testing.assert_array_equal(segmenter.predict(image, names)[0].labels, expected.argmax(-1))
+    helpers.assert_labels_lead(segmenter.predict(image, names)[0].labels, expected)
     np.testing.assert_allclose(jax.jit(segmenter.logits_fn(names))(image), expected, atol=2e-5)
     assert result.classes == ["cat|kitten", "heaven|sky", *CLASSES[2:]]
     assert "MPOT branch alone" not in caplog.text
@@ -164,8 +164,8 @@ def test_the_inductive_penalty_comes_off_the_seen_classes(run, branches):
     segmenter = Segmenter(Pipeline(predictor.Predictor(model, loaded.params, seen), 32, 1, record))
     aligned, (result,) = branches(image)[0], segmenter.predict(image, probabilities=True)
     margin = 2 * np.log(0.55 / 0.45)
-    np.testing.assert_array_equal(result.labels, (aligned - margin * np.array([1, 0, 1, 0, 1])).argmax(-1))
-    np.testing.assert_array_equal(result.labels, result.probabilities.argmax(-1))
+    helpers.assert_labels_lead(result.labels, aligned - margin * np.array([1, 0, 1, 0, 1]))
+    helpers.assert_labels_lead(result.labels, result.probabilities, rounding=1e-6)
     assert (result.labels != aligned.argmax(-1)).any()
 
 

@@ -82,7 +82,7 @@ def _draw_mask(axis: Axes, tile: _Tile, classes: ClassList) -> None:
     paint[(tile.labels == VOID) & (np.indices(tile.labels.shape).sum(0) % 10 < 3)] = 255
     axis.imshow((_OPACITY * paint + (1 - _OPACITY) * tile.photo).astype(np.uint8))
     present, areas = np.unique(tile.labels[tile.labels != VOID], return_counts=True)
-    largest = present[np.argsort(-areas)][:_NAMES_PER_PHOTO].tolist()
+    largest = present[np.argsort(-areas, kind="stable")][:_NAMES_PER_PHOTO].tolist()
     names = [_shortened(classes.names[k], _LONGEST_TEXT) + " (unseen)" * int(classes.is_unseen[k]) for k in largest]
     if largest:
         patches = [Patch(color=colours[label] / 255) for label in largest]

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 from scipy.special import expit, softmax
 
-from tests.helpers import noise
+from tests.helpers import assert_labels_lead, noise
 from zegot_jax import Segmentation, ZegotError
 from zegot_jax.benchmarks.labelling import CLASSES, synthetic_branches
 from zegot_jax.figures.overlay import class_colours
@@ -35,7 +35,7 @@ def test_skipping_classes_changes_no_label(smooth, penalty):
     order, seen = rng.permutation(CLASSES), rng.random(CLASSES) < 0.7
     scores = expit(sum(upsampled(branch, 136) for branch in branches)) - penalty * seen
     labels = Labeller(list(order), Scorer(order, seen, penalty))(source, branches).labels
-    np.testing.assert_array_equal(labels, order[scores.argmax(-1)])
+    assert_labels_lead(np.argsort(order)[labels], scores, rounding=1e-6)
     tiles = joined_tiles(source.layout, Mosaic(source.layout, branches))
     most = max(len(tile.contenders(np.arange(CLASSES))) for tile in tiles)
     assert (most < CLASSES / 2) == smooth
