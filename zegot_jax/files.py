@@ -1,6 +1,7 @@
-"""Writing files whole or not at all, and reading the JSON ones back."""
+"""Writing files whole or not at all, and reading them back."""
 
 import contextlib
+import io
 import json
 import os
 from collections.abc import Iterator
@@ -8,6 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from zegot_jax.errors import ZegotError
+
+_LFS_POINTER = b"version https://git-lfs.github.com/spec/"
+
+
+def refuse_lfs_pointer(file: Path | bytes, name: object = None) -> None:
+    """`file` may also be its first bytes. One that cannot be opened is left to its reader."""
+    with contextlib.suppress(OSError), io.BytesIO(file) if isinstance(file, bytes) else file.open("rb") as opened:
+        if opened.read(len(_LFS_POINTER)) == _LFS_POINTER:
+            raise ZegotError(
+                f"{name or file} is a Git LFS pointer, and not the file that it stands for. Run `git lfs pull` in its "
+                "repository, or download the file itself."
+            )
 
 
 @contextlib.contextmanager
@@ -28,6 +41,7 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def read_json(path: Path) -> Any:
+    refuse_lfs_pointer(path)
     try:
         return json.loads(path.read_bytes())
     except UnicodeDecodeError as error:

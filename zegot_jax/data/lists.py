@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from zegot_jax.errors import ZegotError
+from zegot_jax.files import refuse_lfs_pointer
 
 _NUMBERED = re.compile(r"(\d+)\s*(?::\s*|[.)]\s+|\t\s*)(.*)")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f\x7f]")
@@ -39,6 +40,7 @@ def _decode(path: Path) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise ZegotError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    refuse_lfs_pointer(raw, path)
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

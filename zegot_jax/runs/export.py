@@ -8,7 +8,7 @@ import safetensors
 import safetensors.numpy
 
 from zegot_jax.errors import ZegotError
-from zegot_jax.files import replacing
+from zegot_jax.files import refuse_lfs_pointer, replacing
 from zegot_jax.runs import model_card
 from zegot_jax.runs.arrays import Arrays, checksum, subtree
 from zegot_jax.runs.record import RunRecord
@@ -48,6 +48,7 @@ def read_weights(path: Path) -> tuple[int, Arrays]:
 def read_trained(folder: Path) -> Trained:
     record, path = read_record(folder), folder / WEIGHTS_FILE
     if path.exists():
+        refuse_lfs_pointer(path)
         return Trained(record, *read_weights(path))
 
     from zegot_jax.runs.checkpoints import Checkpoints  # Orbax is slow to import, and an export needs none of it

@@ -20,6 +20,7 @@ from transformers.models.clip.modeling_flax_clip import FlaxCLIPModule
 from zegot_jax.clip.files import layout, torchscript
 from zegot_jax.clip.model import Params
 from zegot_jax.errors import ZegotError, bullet_list
+from zegot_jax.files import refuse_lfs_pointer
 
 Tensors = dict[str, np.ndarray]
 _ALIGNMENT = 64  # bytes
@@ -35,6 +36,7 @@ def read_tensors(path: Path) -> Tensors:
 
 
 def _read_file(path: Path) -> Tensors:
+    refuse_lfs_pointer(path)
     try:
         if path.suffix == ".msgpack":
             with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:

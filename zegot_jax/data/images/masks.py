@@ -14,6 +14,7 @@ from zegot_jax.data.class_files.entries import Colour
 from zegot_jax.data.classes import VOID
 from zegot_jax.data.images.mask_files import read_mask
 from zegot_jax.errors import ZegotError
+from zegot_jax.files import refuse_lfs_pointer
 
 MASK_SUFFIXES = (".png", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pgm", ".pbm")
 Labels = Int16[np.ndarray, "H W"]
@@ -93,6 +94,7 @@ class MaskCode:
         return np.repeat(labels, np.diff(starts, append=packed.size)).reshape(rgb.shape[:2])
 
     def read_mat(self, path: Path, *keys: str) -> Labels:
+        refuse_lfs_pointer(path)
         try:
             values = scipy.io.loadmat(path)[keys[0]]
             for key in keys[1:]:
