@@ -1,11 +1,15 @@
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
+import rasterio
 import tifffile
 from PIL import Image, ImageDraw
 
 from tests import helpers
+from tests.data.images.test_scenes import COUNTS, MARGIN, scene, with_margin
 from zegot_jax import Segmenter
 from zegot_jax.data.images.photos import read_photo
 from zegot_jax.data.storage.prepared import prepare
@@ -144,16 +148,21 @@ def test_the_scale_and_the_stride_reach_the_windows(zegot, photos, segmenter, tm
     np.testing.assert_array_equal(Image.open(tmp_path / "out" / "a.png"), expected.labels)
 
 
-@pytest.mark.parametrize("form", ["coco", "labelme", "yolo"])
+@pytest.mark.parametrize("form", ["coco", "coco_polygons", "labelme", "yolo"])
 def test_prepare_data_reads_what_predict_wrote_despite_a_bad_photo(zegot, photos, segmenter, tmp_path, form):
     (photos / "two").rename(photos / "images")
     results = segmenter.predict(photos)
     (photos / "empty.jpg").touch()
-    status, output = zegot("predict", photos, "--workdir", "run", "--output", tmp_path / "out", "--format", form)
+    exact = ["--simplify", 0] * (form != "coco")
+    status, output = zegot(
+        "predict", photos, "--workdir", "run", "--output", tmp_path / "out", "--format", form, *exact
+    )
     assert (status, "1 of 6 photo(s) failed" in output) == (2, True)
     changes = {"data.root": str(tmp_path / "out"), "data.unlabelled": "void"}
     data = prepare(data_settings(helpers.configured("custom", changes)))
-    examples = {split[index].id: split[index] for split in data.splits.values() for index in range(len(split))}
+    examples = {
+        Path(split[index].id).name: split[index] for split in data.splits.values() for index in range(len(split))
+    }
     assert list(data.classes.names) == helpers.CLASSES
     for name, result in zip(["a", "a_png", "a_overlay", "images_b", "one_b"], results, strict=True):
         np.testing.assert_array_equal(examples[name].labels, result.labels)
@@ -167,7 +176,6 @@ def test_prepare_data_reads_what_predict_wrote_despite_a_bad_photo(zegot, photos
     ],
 )
 def test_a_geotiffs_result_keeps_its_place_on_the_map(zegot, photos, tmp_path, system, transform, options):
-    rasterio = pytest.importorskip("rasterio")
     (folder := tmp_path / "maps").mkdir()
     place = {"crs": rasterio.CRS.from_string(system), "transform": rasterio.Affine(*transform)}
     with rasterio.open(folder / "m.tif", "w", "GTiff", 50, 40, 3, dtype="uint8", **place, **options) as source:
@@ -179,6 +187,25 @@ def test_a_geotiffs_result_keeps_its_place_on_the_map(zegot, photos, tmp_path, s
         assert (result.crs, result.transform, result.nodata) == (source.crs, place["transform"], 255)
         np.testing.assert_array_equal(result.read(1), Image.open(folder / "m_tif.png"))
         assert result.colormap(1)[2][:3] == tuple(class_colours(5)[2])
+
+
+def test_scenes_share_a_range_and_their_missing_pixels_are_unlabelled(zegot, photos, segmenter, tmp_path, caplog):
+    tiles = {"a": COUNTS, "b": COUNTS // 2}
+    paths = [scene(tmp_path / f"maps/{name}.tif", with_margin(tile, 9), nodata=9) for name, tile in tiles.items()]
+    command = ["predict", tmp_path / "maps", "--workdir", "run", "--output", tmp_path / "out"]
+    assert zegot(*command)[0] == 0
+    (used,) = re.findall(r"values from (\d+) to (\d+)", caplog.text)
+    used = tuple(map(int, used))
+    np.testing.assert_allclose(used, np.percentile([tile[~MARGIN] for tile in tiles.values()], [2, 98]), rtol=0.02)
+    (alone,) = segmenter.predict(paths[1], value_range=used, probabilities=True)
+    with rasterio.open(tmp_path / "out/b.tif") as result:
+        np.testing.assert_array_equal(result.read(1), alone.labels.astype(np.uint8))
+        np.testing.assert_array_equal(result.dataset_mask() == 0, MARGIN)
+    np.testing.assert_allclose(alone.probabilities.sum(-1), ~MARGIN, atol=1e-5)
+    assert zegot(*command, "--value-range", "0,3000")[0] == 0
+    assert "values from 0 to 3000" in caplog.text
+    for flags in (["--value-range", "9,1"], ["--simplify", "1"], ["--simplify", "-1", "--format", "yolo"]):
+        assert zegot(*command, *flags)[0] == 2
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))

@@ -1,5 +1,7 @@
 """Names with no outlines, and photos with no labels, on their way into a batch."""
 
+import dataclasses
+import json
 import shutil
 
 import numpy as np
@@ -11,6 +13,7 @@ from zegot_jax import ZegotError
 from zegot_jax.data.batching.batches import Unlabelled, training_batches
 from zegot_jax.data.batching.unlabelled import UnlabelledPhotos
 from zegot_jax.data.classes import HIDDEN, UNDRAWN, UNLABELLED, VOID, ClassList, training_view
+from zegot_jax.data.images.photos import USUAL
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.storage.prepared import Example, prepare
 from zegot_jax.data.undrawn import void_label, with_unseen
@@ -19,8 +22,8 @@ LISTED = ClassList.of(["background", "cat", "dog", "fox"])
 PIXELS = [5, 100, 10, 10, 0]  # void, then each class
 
 
-def chosen(unseen, undrawn="auto", listed=LISTED, pixels=PIXELS, name="custom"):
-    return with_unseen(listed, pixels, DataSettings(name, unseen=unseen, undrawn=undrawn))
+def chosen(unseen, undrawn="auto", listed=LISTED, pixels=PIXELS, name="custom", outlines="complete"):
+    return with_unseen(listed, pixels, DataSettings(name, unseen=unseen, undrawn=undrawn, unseen_outlines=outlines))
 
 
 @pytest.mark.parametrize(
@@ -39,6 +42,26 @@ def test_drawn_undrawn_and_unlisted_names_mix(mode, undrawn, labels):
     assert training_view(classes, "inductive")[1].tolist() == [0, 1, *(VOID * (x == HIDDEN) for x in labels[2:])]
 
 
+@pytest.mark.parametrize(
+    ("unseen", "outlines", "labels", "given_away"),
+    [
+        (("cat", "dog", "fox"), "partial", [UNDRAWN, HIDDEN, HIDDEN, UNDRAWN], ()),
+        (("dog", "fox"), "partial", [UNDRAWN, 1, HIDDEN, UNDRAWN], ("dog",)),
+        (("cat", "dog"), "labels", [UNDRAWN, 1, 2, 3], ("cat", "dog")),
+    ],
+)
+def test_a_partly_drawn_class_is_searched_for_and_keeps_its_outlines(unseen, outlines, labels, given_away):
+    classes = chosen(unseen, outlines=outlines)
+    assert (classes.undrawn, classes.given_away) == (unseen, given_away)
+    assert training_view(classes, "transductive")[1].tolist() == labels
+    assert training_view(classes, "inductive")[1][2] == VOID
+    assert ClassList.from_json(json.loads(json.dumps(dataclasses.asdict(classes)))) == classes
+
+
+def test_outlines_that_are_complete_or_leave_no_room_start_no_search():
+    assert chosen(("dog",)).undrawn == chosen(("dog",), outlines="partial", pixels=[0, 0, 10, 10, 10]).undrawn == ()
+
+
 def test_without_a_background_class_training_gets_one_and_looks_in_the_void():
     classes = chosen(("zebra",), listed=ClassList.of(["cat", "dog"]), pixels=[5, 10, 10])
     trained, labels = training_view(classes, "transductive")
@@ -55,6 +78,7 @@ def test_without_a_background_class_training_gets_one_and_looks_in_the_void():
         (("zebra|horse", "horse"), {}, "'horse' in data.unseen belongs to two classes"),
         (("zebra|",), {}, "empty"),
         (("zebra", "background"), {}, "Take it out of data.unseen"),
+        (("dog",), {"undrawn": "all", "outlines": "labels"}, "Remove one"),
         (("zebra",), {"undrawn": "yes"}, "data.undrawn is 'yes'"),
     ],
 )
@@ -117,6 +141,14 @@ def test_unlabelled_photos_take_their_share_from_their_first_step_on_any_hosts(c
     assert sorted(photos[~is_extra][6:12]) == list(range(6))  # no labelled photo is passed over
     halves = [batches(examples, relabel, range(3, 6), unlabelled=extra, host=host, hosts=2) for host in (0, 1)]
     np.testing.assert_array_equal(np.concatenate(halves, axis=1), whole[3:])
+
+
+def test_an_extra_photo_that_is_replaced_by_one_of_the_same_size_is_a_change(tmp_path):
+    def fingerprint(seed):
+        Image.fromarray(helpers.noise(8, 8, seed)).save(tmp_path / "photo.bmp")
+        return UnlabelledPhotos([tmp_path / "photo.bmp"], USUAL, None).fingerprints
+
+    assert fingerprint(0) == fingerprint(0) != fingerprint(1)
 
 
 def test_extra_photos_are_checked_before_training(config, tmp_path, caplog):

@@ -3,8 +3,9 @@
 import argparse
 import contextlib
 import logging
+import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from zegot_jax.errors import ZegotError, bullet_list
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
 
+    from zegot_jax.data.classes import ClassList
     from zegot_jax.inference.segmenter import Segmentation, Segmenter
 
 _log = logging.getLogger(__name__)
@@ -38,6 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--bands", type=options.bands, metavar="3,2,1", help="a TIFF's red, green and blue bands, counted from 1"
     )
     parser.add_argument(
+        "--value-range",
+        type=_value_range,
+        metavar="LOW,HIGH",
+        help="the values that become black and white in a scene (default: the run's, or the 2nd and 98th percentile)",
+    )
+    parser.add_argument(
         "--photo-scale",
         type=float,
         metavar="S",
@@ -46,11 +54,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--stride", type=options.positive, metavar="PIXELS", help="the step between windows")
     parser.add_argument(
         "--format",
-        choices=("png", "coco", "labelme", "yolo"),
+        choices=("png", "coco", "coco_polygons", "labelme", "yolo"),
         default="png",
         help="label maps and overlays (the default), or a data set for a labelling tool",
     )
+    parser.add_argument(
+        "--simplify",
+        type=float,
+        metavar="PIXELS",
+        help="how far a polygon may stray; 0 is exact (default: only as far as a photo needs for under 2,000 corners)",
+    )
     options.add_model(parser)
+
+
+def _value_range(text: str) -> tuple[float, ...]:
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text} is not two numbers, as in 0,3000") from None
+    return low, high
 
 
 def run(args: argparse.Namespace) -> None:
@@ -65,25 +87,27 @@ def _predict(args: argparse.Namespace) -> None:
     from zegot_jax.threads import ordered_map
 
     options.check_model(args)
-    photos = _find_photos(args.inputs, args.output)
+    if args.simplify is not None and (args.format in ("png", "coco") or not 0 <= args.simplify < math.inf):
+        raise ZegotError("--simplify takes a number of pixels from 0 up, with --format coco_polygons, labelme or yolo.")
+    photos = _find_photos(args.inputs)
     names = _names(args)
     segmenter = _segmenter(args)
     record = pipeline_of(segmenter).record
     data = (record.config if record else _stock_config(args)).data
-    bands = args.bands or data.bands
     photo_scale = data.photo_scale if args.photo_scale is None else args.photo_scale
-    classes = None if names is None else _classes(names, bool(args.classes_file), segmenter)
+    classes = None if names is None else _classes(names, segmenter)
     results = segmenter.stream(
         photos,
         classes,
         threshold=args.threshold,
         refine=args.refine,
-        bands=bands,
+        bands=args.bands or data.bands,
+        value_range=args.value_range or data.value_range,
         photo_scale=photo_scale,
         stride=args.stride,
         return_errors=True,
     )
-    with _writing(args, photos, bands) as write:
+    with _writing(args, photos, classes or (record and record.classes)) as write:
 
         def finish(photo: Path, result: "Segmentation | ZegotError") -> str | None:
             return str(result) if isinstance(result, ZegotError) else write(photo, result)
@@ -101,24 +125,34 @@ def _predict(args: argparse.Namespace) -> None:
 
 @contextlib.contextmanager
 def _writing(
-    args: argparse.Namespace, photos: dict[Path, Path], bands: Sequence[int]
+    args: argparse.Namespace, photos: dict[Path, Path], classes: "ClassList | Any"
 ) -> Iterator[Callable[[Path, "Segmentation"], None]]:
     """Gives the function that writes one result. It decodes the photo again, which keeps pixels out of the queues."""
     from zegot_jax.data.images.photos import read_photo
+    from zegot_jax.data.wordings import names_with_wordings
     from zegot_jax.data.writing.annotations import WRITERS
     from zegot_jax.data.writing.geotiff import read_georeference
     from zegot_jax.figures.results import ResultWriter
+    from zegot_jax.inference.labels.labelling import rendering_of
 
     if args.format in WRITERS:
-        with contextlib.closing(WRITERS[args.format](args.output, photos)) as annotations:
-            yield lambda photo, result: annotations.write(photo, bands, result.labels, result.classes)
+        if placed := next(filter(read_georeference, photos), None):
+            _log.warning("--format %s drops the coordinates of %s. The default format keeps them.", args.format, placed)
+        names = names_with_wordings(classes)
+        annotations = WRITERS[args.format](args.output, photos, args.simplify, args.threshold is not None)
+        with contextlib.closing(annotations):
+            yield lambda photo, result: annotations.write(photo, rendering_of(result), result.labels, names)
         return
     writer = ResultWriter(args.output, args.opacity, keep=photos)
     places = {
         photo: writer.reserve(stem, os.path.realpath(photo), photo.suffix, read_georeference(photo))
         for photo, stem in photos.items()
     }
-    yield lambda photo, result: writer.write(places[photo], read_photo(photo, bands), result.labels, result.classes)
+
+    def write(photo: Path, result: "Segmentation") -> None:
+        writer.write(places[photo], read_photo(photo, rendering_of(result)), result.labels, result.classes)
+
+    yield write
 
 
 def _names(args: argparse.Namespace) -> list[str] | None:
@@ -126,16 +160,17 @@ def _names(args: argparse.Namespace) -> list[str] | None:
 
     if args.classes_file:
         return read_class_names(args.classes_file)
+    if args.classes and ";" in args.classes:
+        _log.warning("In --classes a semicolon parts the wordings of one class, as | does. Commas part the classes.")
     return None if args.classes is None else [name.strip() for name in args.classes.split(",")]
 
 
-def _classes(names: list[str], from_file: bool, segmenter: "Segmenter") -> Any:
-    from zegot_jax.inference import wordings
+def _classes(names: list[str], segmenter: "Segmenter") -> Any:
+    from zegot_jax.data.wordings import parse_classes
     from zegot_jax.inference.segmenter import pipeline_of
 
     pipeline = pipeline_of(segmenter)
-    separators = wordings.IN_A_FILE if from_file else wordings.IN_A_NAME
-    classes = wordings.parse_classes(names, separators, pipeline.record.classes if pipeline.record else None)
+    classes = parse_classes(names, pipeline.record.classes if pipeline.record else None)
     if pipeline.protocol and not pipeline.floor(classes):
         _log.info('For photos of objects, add the class "background", which takes their surroundings.')
     return classes
@@ -156,23 +191,22 @@ def _segmenter(args: argparse.Namespace) -> "Segmenter":
     return options.stock_segmenter(args, config, config.data.crop_size if "data.crop_size" in args.overrides else None)
 
 
-def _find_photos(inputs: list[Path], output: Path) -> dict[Path, Path]:
-    """Each photo, with its name below the output folder. Earlier results in that folder are not photos."""
+def _find_photos(inputs: list[Path]) -> dict[Path, Path]:
+    """Each photo, with its name below the output folder."""
     from zegot_jax.data.images.decoding import READABLE_SUFFIXES
-    from zegot_jax.data.images.photos import PHOTO_SUFFIXES, list_files
-    from zegot_jax.figures.results import source_mark
+    from zegot_jax.data.images.folders import list_photos
 
     photos: dict[Path, Path] = {}
-    output = output.resolve()
     for given in inputs:
         if not given.exists():
             raise ZegotError(f"{given} does not exist. Check the path.")
         if not given.is_dir():
             photos.setdefault(given, Path(given.stem))
             continue
-        found = list_files(given, PHOTO_SUFFIXES)
-        found = [path for path in found if not (path.resolve().is_relative_to(output) and source_mark(path))]
-        if not found:
-            raise ZegotError(f"{given} holds no photos. They must end in one of {' '.join(READABLE_SUFFIXES)}.")
+        if not (found := list_photos(given)):
+            raise ZegotError(
+                f"{given} holds no photos. They must end in one of {' '.join(READABLE_SUFFIXES)}, and our own label "
+                "maps and overlays do not count."
+            )
         photos |= {path: path.relative_to(given).with_suffix("") for path in found}
     return photos

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +28,30 @@ def readable(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).replace("_", " ").lower().split())
 
 
+def wordings_in(name: str) -> list[str]:
+    """The pieces between `|`, `;` and `,`. A separator within brackets, as in `crane (bird, tall)`, is part of one."""
+    return [piece.strip() for piece in re.split(r"[|;,](?![^()]*\))", name)]
+
+
+def wordings_in_a_list(entry: str) -> list[str]:
+    """Where commas part the classes, a semicolon may be meant to do the same."""
+    if re.search(r";(?![^()]*\))", entry):
+        raise ZegotError(
+            f"{entry!r} has a semicolon, so it may be one class or several. Put commas between classes, and | between "
+            "the wordings of one."
+        )
+    return wordings_in(entry)
+
+
+def background_among(wordings: Sequence[Sequence[str]]) -> int | None:
+    """The index of the class that holds whatever was not drawn: it has the wording `background`, or else `bg`."""
+    return next((index for word in (BACKGROUND, "bg") for index, own in enumerate(wordings) if word in own), None)
+
+
+def background_named(names: Iterable[str]) -> int | None:
+    return background_among([list(map(readable, wordings_in(name))) for name in names])
+
+
 def require_printable(name: str, where: str) -> None:
     """A line break or an escape code in a name would garble every table and log that shows it."""
     if not readable(name) or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
@@ -38,8 +63,10 @@ class ClassList:
     names: tuple[str, ...]
     texts: tuple[str, ...]
     unseen: tuple[str, ...] = ()
-    undrawn: tuple[str, ...] = ()  # the unseen classes of which training gets no outline
+    undrawn: tuple[str, ...] = ()  # the unseen classes that training must look for outside all outlines
     wordings: tuple[tuple[str, ...], ...] = ()  # of each class, led by its text; empty if each has that alone
+    partly_drawn: tuple[str, ...] = ()  # the undrawn classes that have some outlines all the same
+    taught: tuple[str, ...] = ()  # the unseen classes whose outlines are used as labels
 
     @classmethod
     def of(cls, names: Iterable[str], unseen: Iterable[str] = (), texts: Mapping[str, str] | None = None) -> Self:
@@ -62,18 +89,19 @@ class ClassList:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         names, texts, unseen = (tuple(stored[key]) for key in ("names", "texts", "unseen"))
-        return cls(
-            names, texts, unseen, tuple(stored.get("undrawn", ())), tuple(map(tuple, stored.get("wordings", ())))
-        )
+        undrawn, partly_drawn, taught = (tuple(stored.get(key, ())) for key in ("undrawn", "partly_drawn", "taught"))
+        return cls(names, texts, unseen, undrawn, tuple(map(tuple, stored.get("wordings", ()))), partly_drawn, taught)
 
-    def with_unseen(self, entries: Iterable[str], may_add: bool = False) -> Self:
+    def with_unseen(
+        self, entries: Iterable[str], may_add: bool = False, split: Callable[[str], list[str]] = wordings_in_a_list
+    ) -> Self:
         """An entry is a name, or several wordings as in `tv|monitor`. With `may_add`, an unlisted one is appended."""
         names, wordings, unseen = list(self.names), list(self.all_wordings), set()
         for entry in self._rejoined(list(entries)):
-            name, *further = [entry] if self.find(entry) is not None else map(str.strip, entry.split("|"))
+            name, *further = [entry] if self.find(entry) is not None else split(entry)
             for wording in (name, *further):
                 require_printable(wording, f"The entry {entry!r} of data.unseen")
-            known = self.find(name)
+            known = self.find_by_any_wording(name)
             if known is None and not may_add:
                 raise ZegotError(
                     f"The unseen class {name!r} is not in the class list. Check data.unseen.{self.suggestion(name)}"
@@ -104,6 +132,10 @@ class ClassList:
         """The index of the class with this name or this text."""
         return self._indices.get(readable(name))
 
+    def find_by_any_wording(self, name: str) -> int | None:
+        holders = (index for index, own in enumerate(self.wordings) if readable(name) in own)
+        return next(holders, None) if (index := self.find(name)) is None else index
+
     def suggestion(self, name: str) -> str:
         """A sentence that offers the class that `name` may be a slip for, or nothing."""
         whole = [own for own in self.names if readable(name) in map(readable, own.split(","))]
@@ -131,19 +163,36 @@ class ClassList:
         return np.array([name in self.undrawn for name in self.names])
 
     @property
+    def is_hidden(self) -> Bool[np.ndarray, " K"]:
+        """The classes whose outlines tell transductive training only that one of them is there."""
+        outlined = set(self.unseen) - set(self.never_drawn) - set(self.taught)
+        return np.array([name in outlined for name in self.names])
+
+    @property
+    def never_drawn(self) -> tuple[str, ...]:
+        return tuple(name for name in self.undrawn if name not in self.partly_drawn)
+
+    @property
+    def given_away(self) -> tuple[str, ...]:
+        """The unseen classes that self-training has true labels of. Hidden pixels can hide no single class."""
+        hidden = tuple(name for name, is_hidden in zip(self.names, self.is_hidden, strict=True) if is_hidden)
+        return self.taught + (hidden if len(hidden) == 1 else ())
+
+    @property
     def all_wordings(self) -> tuple[tuple[str, ...], ...]:
         return self.wordings or tuple((text,) for text in self.texts)
 
     @property
     def background(self) -> int | None:
-        """The index of the class that holds whatever was not drawn."""
-        return next((index for name in (BACKGROUND, "bg") if (index := self.find(name)) is not None), None)
+        return background_among(self.all_wordings)
 
     def take(self, indices: Sequence[int]) -> "ClassList":
         names = tuple(self.names[index] for index in indices)
-        unseen, undrawn = (tuple(name for name in names if name in some) for some in (self.unseen, self.undrawn))
+        groups = self.unseen, self.undrawn, self.partly_drawn, self.taught
+        unseen, undrawn, partly_drawn, taught = (tuple(name for name in names if name in some) for some in groups)
         wordings = self.all_wordings
-        return ClassList(names, (), unseen, undrawn).with_wordings([wordings[index] for index in indices])
+        taken = ClassList(names, (), unseen, undrawn, (), partly_drawn, taught)
+        return taken.with_wordings([wordings[index] for index in indices])
 
     def seen_only(self) -> "ClassList":
         return self.take(np.flatnonzero(~self.is_unseen).tolist())
@@ -152,16 +201,17 @@ class ClassList:
 def training_view(classes: ClassList, setting: str) -> tuple[ClassList, Int16[np.ndarray, " K"]]:
     """The classes that training knows of in this setting, and the label that it gets for each true class."""
     indices, background = np.arange(len(classes), dtype=np.int16), classes.background
+    is_never_drawn = np.isin(classes.names, classes.never_drawn)
     if setting == "supervised":
-        return dataclasses.replace(classes, unseen=(), undrawn=()), indices
+        return dataclasses.replace(classes, unseen=(), undrawn=(), partly_drawn=(), taught=()), indices
     if setting == "inductive":
         labels = np.where(classes.is_unseen, VOID, np.cumsum(~classes.is_unseen) - 1).astype(np.int16)
-        labels[classes.is_undrawn] = VOID if background is None else labels[background]
+        labels[is_never_drawn] = VOID if background is None else labels[background]
         return classes.seen_only(), labels
-    labels = np.where(classes.is_unseen, HIDDEN, indices).astype(np.int16)
+    labels = np.where(classes.is_hidden, HIDDEN, indices).astype(np.int16)
     if not classes.undrawn:
         return classes, labels
-    labels[classes.is_undrawn | (indices == background)] = UNDRAWN
+    labels[is_never_drawn | (indices == background)] = UNDRAWN
     if background is None:  # the search needs an answer for "none of these", so training alone gets one more class
         extended = dataclasses.replace(classes, names=(*classes.names, BACKGROUND))
         return extended.with_wordings([*classes.all_wordings, (BACKGROUND,)]), labels

@@ -1,10 +1,10 @@
-"""Which unseen classes have no outlines, and where training has to look for them."""
+"""Which unseen classes lack outlines, and where training has to look for them."""
 
 import dataclasses
 import logging
 from collections.abc import Sequence
 
-from zegot_jax.data.classes import UNDRAWN, VOID, ClassList
+from zegot_jax.data.classes import UNDRAWN, VOID, ClassList, wordings_in_a_list
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.errors import ZegotError, require_choice
 
@@ -14,8 +14,12 @@ _log = logging.getLogger(__name__)
 def with_unseen(listed: ClassList, train_pixels: Sequence[int] | None, settings: DataSettings) -> ClassList:
     """`train_pixels` is the count of void and then of each listed class. A benchmark's list takes no new names."""
     require_choice("data.undrawn", settings.undrawn, ("unlisted", "auto", "all"))
+    require_choice("data.unseen_outlines", settings.unseen_outlines, ("complete", "partial", "labels"))
+    if settings.undrawn == "all" and settings.unseen_outlines == "labels":
+        raise ZegotError("data.undrawn=all takes away the outlines that data.unseen_outlines=labels uses. Remove one.")
     is_own_data = settings.name == "custom"
-    classes = listed.with_unseen(settings.unseen, may_add=is_own_data)
+    split = _at_bars if is_own_data and settings.reader_revision < 4 else wordings_in_a_list
+    classes = listed.with_unseen(settings.unseen, is_own_data, split)
     added = classes.names[len(listed) :]
     for name in added:
         if hint := listed.suggestion(name):
@@ -24,14 +28,29 @@ def with_unseen(listed: ClassList, train_pixels: Sequence[int] | None, settings:
     obstacle = _obstacle(classes, train_pixels, settings) if train_pixels else None
     if obstacle and without_outlines:
         raise ZegotError(f"There is nowhere to look for {', '.join(sorted(without_outlines))}. {obstacle}")
-    if settings.undrawn == "auto" and is_own_data and train_pixels:
-        pairs = zip(listed.names, train_pixels[1:], strict=True)
-        never_drawn = {name for name, count in pairs if not count and name in classes.unseen}
+    counts = dict(zip(listed.names, train_pixels[1:], strict=True)) if train_pixels else {}
+    if settings.undrawn == "auto" and is_own_data:
+        never_drawn = {name for name in classes.unseen if counts.get(name) == 0}
         if never_drawn and obstacle:
             _log.warning("There is nowhere to look for %s. %s", ", ".join(sorted(never_drawn)), obstacle)
         else:
             without_outlines |= never_drawn
-    return dataclasses.replace(classes, undrawn=tuple(name for name in classes.unseen if name in without_outlines))
+    outlined = tuple(name for name in classes.unseen if counts.get(name) and name not in without_outlines)
+    # Where every pixel has a drawn class, no object was left out.
+    partly_drawn = () if settings.unseen_outlines == "complete" or obstacle else outlined
+    return dataclasses.replace(
+        classes,
+        undrawn=tuple(name for name in classes.unseen if name in without_outlines or name in partly_drawn),
+        partly_drawn=partly_drawn,
+        taught=outlined if settings.unseen_outlines == "labels" else (),
+    )
+
+
+def _at_bars(entry: str) -> list[str]:
+    """As runs before reader revision 4 read `data.unseen`."""
+    if ";" in entry:
+        _log.warning("%r in data.unseen is taken for one class. If it is several, put commas between them.", entry)
+    return [piece.strip() for piece in entry.split("|")]
 
 
 def _obstacle(classes: ClassList, train_pixels: Sequence[int], settings: DataSettings) -> str | None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
+from zegot_jax.data.images.folders import RESULT_MARK
 from zegot_jax.files import replacing
 
 # Class names are shown as typed, so a dollar sign starts no formula.
@@ -20,4 +21,4 @@ def drawing(path: Path, width: float, height: float) -> Iterator[Figure]:
         figure = Figure((width, height), layout="constrained")
         yield figure
         with replacing(path) as scratch:
-            figure.savefig(scratch, format="png", dpi=110)
+            figure.savefig(scratch, format="png", dpi=110, metadata={RESULT_MARK: "figure"})

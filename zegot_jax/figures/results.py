@@ -10,17 +10,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import tifffile
 from jaxtyping import Int
 from PIL import Image
-from PIL.PngImagePlugin import PngImageFile, PngInfo
+from PIL.PngImagePlugin import PngInfo
 
+from zegot_jax.data.images.folders import RESULT_MARK, source_mark
 from zegot_jax.data.images.photos import name_endings
 from zegot_jax.data.writing.geotiff import Georeference, write_geotiff
 from zegot_jax.figures.overlay import class_colours, draw_overlay
 from zegot_jax.files import replacing
 
-_MARK = "zegot_source"
 _log = logging.getLogger(__name__)
 
 
@@ -29,18 +28,6 @@ class Place(NamedTuple):
     overlay: Path
     mark: str
     georeference: Georeference | None = None
-
-
-def source_mark(path: Path) -> str | None:
-    """Stands for the photo that a result of ours was made from. None for any other file."""
-    try:
-        if path.suffix == ".tif":
-            with tifffile.TiffFile(path) as tiff:
-                return json.loads(tiff.pages.first.description)[_MARK]
-        with PngImageFile(path) as image:
-            return image.info.get(_MARK)
-    except Exception:  # each decoder has errors of its own
-        return None
 
 
 class ResultWriter:
@@ -67,7 +54,7 @@ class ResultWriter:
     def write(self, place: Place, photo: Image.Image, labels: Int[np.ndarray, "H W"], classes: Sequence[str]) -> None:
         """Unlabelled pixels get the largest value: 255, or 65535 in the 16-bit file that over 255 classes need."""
         info = PngInfo()
-        info.add_text(_MARK, place.mark)
+        info.add_text(RESULT_MARK, place.mark)
         info.add_itxt("classes", json.dumps(classes, ensure_ascii=False))
         palette = None
         if len(classes) <= 255:
@@ -81,9 +68,8 @@ class ResultWriter:
             with replacing(path) as scratch:
                 image.save(scratch, "PNG", pnginfo=info, compress_level=2)
         if place.georeference:
-            with replacing(place.labels.with_suffix(".tif")) as scratch:
-                description = json.dumps({_MARK: place.mark, "classes": classes})
-                write_geotiff(scratch, values, palette, place.georeference, description)
+            description = json.dumps({RESULT_MARK: place.mark, "classes": classes})
+            write_geotiff(place.labels.with_suffix(".tif"), values, palette, place.georeference, description)
 
 
 def _key(path: Path) -> str:

@@ -14,14 +14,15 @@ import numpy as np
 
 from zegot_jax.clip.model import Clip
 from zegot_jax.data.classes import ClassList
-from zegot_jax.data.images.photos import Photo, read_photo
+from zegot_jax.data.images.photos import USUAL, Photo, Rendering, notes_of, read_photo
+from zegot_jax.data.images.ranges import RANGE_NOTICE, ValueRange, checked_range
 from zegot_jax.errors import ZegotError
 from zegot_jax.inference.labels.channels import Scorer
 from zegot_jax.inference.labels.labelling import Labeller, Segmentation, Source
 from zegot_jax.inference.labels.refinement import Refiner
 from zegot_jax.inference.predictor import Predictor
 from zegot_jax.inference.untrained import stock
-from zegot_jax.inference.untrained.background import Floor, background_place
+from zegot_jax.inference.untrained.background import Floor
 from zegot_jax.inference.windows import cutting
 from zegot_jax.inference.windows.batching import run_in_batches
 from zegot_jax.inference.windows.mosaic import Branches
@@ -103,8 +104,18 @@ class Pipeline:
             raise ZegotError(f"The stride is {stride!r}. Give a whole number from 1 to the window's side, {crop}.")
         return dataclasses.replace(usual, photo_scale=float(photo_scale), stride=int(stride))
 
+    def rendering(self, bands: Sequence[int] | None = None, value_range: Sequence[float] | None = None) -> Rendering:
+        """By default, files are shown as those that the run was trained on."""
+        data = self.record.config.data if self.record else None
+        if data is not None:
+            bands = data.bands if bands is None else bands
+            value_range = data.value_range if value_range is None else value_range
+        trained_by_depth = data is not None and data.name == "custom" and data.reader_revision < 4
+        value_range = checked_range(() if value_range is None else value_range, "The value range")
+        return Rendering(() if bands is None else tuple(bands), value_range, stretches=not trained_by_depth)
+
     def floor(self, classes: ClassList) -> Floor | None:
-        place = background_place(classes)
+        place = classes.background
         return Floor(place, self.protocol.background_floor) if self.protocol and place is not None else None
 
     def stream(
@@ -115,7 +126,7 @@ class Pipeline:
         probabilities: bool = False,
         threshold: float | None = None,
         refine: bool = False,
-        bands: Sequence[int] = (),
+        rendering: Rendering = USUAL,
         scan: cutting.Scan | None = None,
         return_errors: bool = False,
     ) -> Iterator[Segmentation | ZegotError]:
@@ -125,10 +136,15 @@ class Pipeline:
         centred = self.predictor.model.settings.centred
         scorer = Scorer(vocabulary.order, vocabulary.trained_on, self.seen_penalty, self.floor(classes), centred)
         labeller = Labeller(classes.names, scorer, threshold, probabilities, refiner)
+        ranges_used: set[ValueRange] = set()
 
         def cut(photo: Photo) -> _Windows:
             try:
-                image = read_photo(photo, bands)
+                image = read_photo(photo, rendering)
+                missing, value_range = notes_of(image)
+                if value_range and value_range not in ranges_used and image is not photo:
+                    ranges_used.add(value_range)
+                    _log.info(RANGE_NOTICE, *value_range, "--value-range (value_range in Python)")
                 if probabilities and image.width * image.height * len(classes) > _MAX_PROBABILITIES:
                     raise ZegotError(
                         f"Probabilities for {image.width} × {image.height} pixels and {len(classes)} classes would "
@@ -137,7 +153,7 @@ class Pipeline:
                 pixels = scan.scaled(image)
                 layout, crops = cutting.cut_scaled(pixels, image.size, self.crop_size, scan.stride)
                 guide = None if refiner is None else pixels if scan.photo_scale else refiner.guide(image)
-                return Source(photo, layout, bands, guide), crops
+                return Source(photo, layout, rendering, guide, missing), crops
             except ZegotError as error:
                 if not return_errors:
                     raise

@@ -18,13 +18,14 @@ from zegot_jax.clip.loading import load_clip
 from zegot_jax.clip.placement import placed
 from zegot_jax.clip.towers.readouts import READOUTS
 from zegot_jax.data.classes import ClassList
-from zegot_jax.data.images.photos import PHOTO_SUFFIXES, Photo, list_files
+from zegot_jax.data.images.folders import list_photos
+from zegot_jax.data.images.photos import Photo, with_measured_range
+from zegot_jax.data.wordings import ClassEntry, parse_classes
 from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.inference.labels.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.predictor import Weights, branch_logits, image_tower_of
 from zegot_jax.inference.untrained.background import Floor, with_ready_background
-from zegot_jax.inference.wordings import ClassEntry, parse_classes
 from zegot_jax.model.resampling import resized
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.locations import local_folder
@@ -110,6 +111,7 @@ class Segmenter:
         bands: Sequence[int] | None = None,
         photo_scale: float | None = None,
         stride: int | None = None,
+        value_range: Sequence[float] | None = None,
     ) -> list[Segmentation]:
         """Segments photos of any sizes.
 
@@ -124,9 +126,11 @@ class Segmenter:
             photo_scale: Slides windows over each photo at this scale, 1 being its own. 0 fits the photo to the windows.
                 The default is the run's `data.photo_scale`, and 0 for a stock CLIP.
             stride: The step between windows in scaled pixels, up to `crop_size`. By default they overlap.
+            value_range: The values that become black and white in files of over 8 bits. The default is the run's
+                `data.value_range`, or else the 2nd and 98th percentile of all the scenes in `images`.
         """
         results = self.stream(
-            images,
+            list(images) if isinstance(images, Iterator) else images,
             classes,
             probabilities=probabilities,
             threshold=threshold,
@@ -134,6 +138,7 @@ class Segmenter:
             bands=bands,
             photo_scale=photo_scale,
             stride=stride,
+            value_range=value_range,
         )
         return list(results)  # type: ignore[arg-type]
 
@@ -148,27 +153,30 @@ class Segmenter:
         bands: Sequence[int] | None = None,
         photo_scale: float | None = None,
         stride: int | None = None,
+        value_range: Sequence[float] | None = None,
         return_errors: bool = False,
     ) -> Iterator[Segmentation | ZegotError]:
         """`predict` as an iterator, in constant memory. With `return_errors`, a bad photo yields its error."""
         if threshold is not None and not 0 <= threshold <= 1:
             raise ZegotError(f"The threshold is {threshold}. It is a probability, between 0 and 1.")
-        class_list, record = self._class_list(classes), self._pipeline.record
+        class_list = self._class_list(classes)
         if threshold is not None and len(class_list) == 1:
             _log.warning(
                 "The threshold has no effect: the probability of a single class is always 1. Add the classes that it "
                 'should be told from, as in "%s, background".',
                 class_list.names[0],
             )
-        if bands is None:
-            bands = record.config.data.bands if record else ()
+        rendering = self._pipeline.rendering(bands, value_range)
+        if isinstance(images, str | os.PathLike | list | tuple | dict):  # an iterator cannot be read ahead
+            files = (Path(photo) for photo in _each_photo(images) if isinstance(photo, str | os.PathLike))
+            rendering = with_measured_range(rendering, files)
         return self._pipeline.stream(
             _each_photo(images),
             class_list,
             probabilities=probabilities,
             threshold=threshold,
             refine=refine,
-            bands=tuple(bands),
+            rendering=rendering,
             scan=self._pipeline.scan(photo_scale=photo_scale, stride=stride),
             return_errors=return_errors,
         )
@@ -240,4 +248,4 @@ def _each_photo(images: Iterable[Photo] | Photo) -> Iterator[Photo]:
     photos: Any = [images] if single else images
     for photo in photos:
         is_folder = isinstance(photo, str | os.PathLike) and Path(photo).is_dir()
-        yield from list_files(Path(photo), PHOTO_SUFFIXES) if is_folder else [photo]
+        yield from list_photos(Path(photo)) if is_folder else [photo]

@@ -66,10 +66,24 @@ class RunRecord:
     def has_unlabelled_photos(self) -> bool:
         return UNLABELLED_SPLIT in self.data_fingerprints
 
+    @property
+    def _given_away(self) -> tuple[str, ...]:
+        trained = self.trained_classes
+        return trained.given_away if self.config.training.self_training else trained.taught
+
+    @property
+    def _had_labels(self) -> list[bool]:
+        trained = self.trained_classes
+        return [name not in trained.unseen or name in self._given_away for name in trained.names]
+
     def describe_training(self) -> str:
         words = f"{self.config.training.setting} training on {self.config.data.name}"
-        if self.classes.undrawn:
-            words += f", with no outlines of {', '.join(self.classes.undrawn)}"
+        if self.classes.never_drawn:
+            words += f", with no outlines of {', '.join(self.classes.never_drawn)}"
+        if self.config.training.setting == "transductive" and self.classes.partly_drawn:
+            words += f", with a search for {', '.join(self.classes.partly_drawn)} outside their outlines"
+        if given_away := self._given_away:
+            words += f", not zero-shot for {', '.join(given_away)}, whose outlines served as labels"
         if self.has_unlabelled_photos:
             words += ", with further photos that have no labels"
         return words
@@ -79,14 +93,14 @@ class RunRecord:
         if not step:
             return self.lenders
         trained = self.trained_classes
-        labelled, unlabelled = spellings(trained, ~trained.is_unseen), spellings(trained, trained.is_unseen)
+        labelled, unlabelled = spellings(trained, self._had_labels), spellings(trained, trained.is_unseen)
         return (Lender(step, self.describe_training(), labelled, unlabelled), *self.lenders)
 
     def labelled_among(self, classes: ClassList) -> list[str]:
         """Those of which this run or a lender had labels, under the same name or text."""
         trained = self.trained_classes
         borrowed = (word for lender in self.lenders for word in lender.labelled)
-        return among(classes, [*spellings(trained, ~trained.is_unseen), *borrowed])
+        return among(classes, [*spellings(trained, self._had_labels), *borrowed])
 
     def without_paths(self) -> "RunRecord":
         """For sharing. Only the towers' present sources stay, since the weights need them."""

@@ -55,6 +55,8 @@ def with_stored_choices(config: ConfigDict, stored: RunRecord) -> ConfigDict:
     settled = {"model.readout": before.model.readout} if config.model.readout == "auto" else {}
     values = flatten(config)
     settled |= {key: old for key, old in flatten(before).items() if key in OPEN_KEYS and values[key] == OPEN}
+    if not config.data.value_range:
+        settled["data.value_range"] = before.data.value_range
     if config.init_from in ("", before.init_from):
         settled["init_from"] = stored.config.init_from
     return overridden(config, settled)
@@ -72,7 +74,11 @@ def grown(stored: RunRecord, new: RunRecord, step: int, folder: str) -> RunRecor
         if not now.startswith(old):  # a run of an earlier format holds only the first part of a fingerprint
             changes[_PHOTOS + split] = [old, now]
     # The class lists are compared below. Only "all" does more than choose their undrawn classes.
-    in_class_list = ["data.unseen", *["data.undrawn"] * ("all" not in changes.get("data.undrawn", ()))]
+    in_class_list = [
+        "data.unseen",
+        "data.unseen_outlines",
+        *["data.undrawn"] * ("all" not in changes.get("data.undrawn", ())),
+    ]
     weighty = {key: change for key, change in changes.items() if key not in (*OPERATIONAL, *PLACES, *in_class_list)}
     _require_permitted(stored, new, weighty, step, folder)
     for key, change in weighty.items():
@@ -131,7 +137,8 @@ def _in_words(key: str, change: list[Any]) -> str:
 
 
 def _class_difference(stored: RunRecord, new: RunRecord) -> str:
-    for field, words in (("names", ""), ("unseen", ""), ("undrawn", "in being drawn: ")):
+    fields = {"names": "", "unseen": "", "undrawn": "in being drawn: ", "taught": "in having labels: "}
+    for field, words in fields.items():
         if differing := set(getattr(stored.classes, field)) ^ set(getattr(new.classes, field)):
             return words + ", ".join(sorted(differing))
     return "in order or wording"

@@ -75,6 +75,8 @@ def check_config(config: ConfigDict) -> None:
             "data.views keeps the image tower's features, which model.visual_prompts change at every step. Set one of "
             "the two to 0."
         )
+    if config.training.setting == "inductive" and config.data.unseen_outlines == "labels":
+        raise ZegotError("Inductive training knows no unseen class, so data.unseen_outlines=labels has no effect.")
     if config.data.workers < -1:
         raise ZegotError(f"data.workers is {config.data.workers}. Give a count, or -1 to have it chosen.")
     if config.seed >= 2**32:

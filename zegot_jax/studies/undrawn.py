@@ -30,6 +30,8 @@ class Trial:
     labelled: int = _COUNTS["train"]
     extra: bool = False  # whether the other training photos are used, without labels
     steps: int = 600
+    corrected: int = 0  # training photos in which the unseen classes are outlined all the same
+    outlines: str = "complete"
 
 
 # For each choice, its unseen classes and its clutter. The settings were chosen on the first.
@@ -46,6 +48,7 @@ TRIALS = {
         for told in (False, True)
     },
     "absent": Trial(("sandal", "zebra", "dress"), clutter=("coat", "bag"), absent=("sandal",)),
+    **{f"a_{kind}": Trial(_CHOICES["a"][0], corrected=20, outlines=kind) for kind in ("complete", "partial", "labels")},
     "few": Trial(labelled=20),
     "few_extra": Trial(labelled=20, extra=True),
     "few_long": Trial(labelled=20, steps=1500),
@@ -61,15 +64,14 @@ def write_export(trial: Trial, root: Path, counts: dict[str, int] = _COUNTS) -> 
             photos, kinds = stored[f"{split}_photos"], stored[f"{split}_labels"]
         shown = ~np.isin(np.array(collage.CLASS_NAMES)[kinds], trial.absent)
         items = collage.Items(photos[shown], kinds[shown])
-        drawn = [name for name in listed if trial.told or split != "train" or name not in trial.unseen]
-        values = np.array(
-            [listed.index(name) * (name in drawn) if name in listed else 0 for name in collage.CLASS_NAMES]
-        )
+        all_values = np.array([listed.index(name) if name in listed else 0 for name in collage.CLASS_NAMES])
+        seen_values = all_values * ~np.isin(collage.CLASS_NAMES, trial.unseen)
         for folder in (f"data/images/{split}", f"data/masks/{split}", "extra"):
             (root / folder).mkdir(parents=True, exist_ok=True)
         for index in range(count):
             picture, file = collage.make_collage(items, np.random.default_rng([count, index])), f"{index}.png"
             if split != "train" or index < trial.labelled:
+                values = all_values if trial.told or split != "train" or index < trial.corrected else seen_values
                 mask = np.where(picture.labels < 0, 0, values[picture.labels]).astype(np.uint8)
                 Image.fromarray(picture.image).save(root / "data" / "images" / split / file)
                 Image.fromarray(mask).save(root / "data" / "masks" / split / file)
@@ -86,6 +88,7 @@ def run(trial: Trial, root: Path) -> str:
         "data.root": str(root / "data"),
         "data.tfds_dir": str(root / "prepared"),
         "data.unseen": trial.unseen,
+        "data.unseen_outlines": trial.outlines,
         "data.extra_photos": str(root / "extra") if trial.extra else "",
         "total_steps": trial.steps,
         "baseline_photos": 0,

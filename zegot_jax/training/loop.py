@@ -133,8 +133,8 @@ def _announce(inputs: Inputs, state: TrainState, workdir: str) -> None:
     first = trainer.phases.self_training_from
     if trainer.classes.undrawn and first < inputs.record.config.total_steps:
         _log.info(
-            "No outlines of %s are used. After step %d, training looks for them among the pixels that nobody drew.",
-            *(", ".join(trainer.classes.undrawn), first),
+            "After step %d, training looks for %s among the pixels that nobody drew.",
+            *(first, ", ".join(trainer.classes.undrawn)),
         )
     if photos := len(inputs.unlabelled):
         _log.info("After step %d, training also learns from %s photos with no labels.", first, f"{photos:,}")

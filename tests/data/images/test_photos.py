@@ -11,10 +11,10 @@ import pytest
 import tifffile
 from PIL import Image
 
-from tests.data.sources.custom.exports import RED_AND_BLUE_SWAPPED, SRGB
+from tests.data.sources.custom.exports import LFS_POINTER, RED_AND_BLUE_SWAPPED, SRGB
 from tests.helpers import ROOT, blocks, noise
 from zegot_jax import ZegotError
-from zegot_jax.data.images.photos import PHOTO_SUFFIXES, list_files, read_photo
+from zegot_jax.data.images.photos import PHOTO_SUFFIXES, Rendering, list_files, read_photo
 
 RGB = np.array([[200, 30, 90], [10, 220, 140], [90, 90, 250]], np.uint8)[blocks(np.random.default_rng(0), 3, 16, 24)]
 GREY = RGB[..., 0]
@@ -88,6 +88,7 @@ def test_bad_files_are_named(tmp_path):
         ((tmp_path / "a.jpg").read_bytes()[:1500], "truncated"),
         (b"", "is empty"),
         (b"hello", "not an image"),
+        (LFS_POINTER, "Git LFS pointer"),
         (png_header(16_000), "over the limit of 250 megapixels"),  # no pixels follow, so none were decoded
         (png_header(60_000), "over the limit of 250 megapixels"),
     ]
@@ -130,11 +131,6 @@ def test_sixteen_bits_are_scaled_by_the_depth_in_use(tmp_path, scale, channels):
         (GREY > 100, {"photometric": "minisblack"}, 255 * (GREY > 100)[..., None]),
         (RGB / np.float32(255), {"photometric": "rgb"}, RGB),
         (np.where(HOLE, np.nan, RGB / 255), {"photometric": "rgb"}, RGB * ~HOLE),
-        (
-            np.where(HOLE, -9999, RGB.astype(np.int16)),
-            {"photometric": "rgb", "extratags": [(42113, "s", 0, "-9999")]},
-            RGB * ~HOLE,
-        ),
         (np.dstack([RGB, INFRARED]), {}, RGB),
         (np.dstack([RGB, INFRARED.clip(0, 40)]), {}, RGB),
         (np.dstack([RGB, np.where(HOLE, 0, 255)[None].repeat(16, 0)]).astype(np.uint8), {}, np.where(HOLE, 255, RGB)),
@@ -160,13 +156,15 @@ def test_tiffs_agree_with_pillow(tmp_path, mode, compression):
 def test_bands_are_chosen_or_asked_for(tmp_path, options):
     path = tmp_path / "a.tif"
     tifffile.imwrite(path, np.dstack([INFRARED, RGB[..., ::-1], INFRARED]), photometric="minisblack", **options)
-    np.testing.assert_array_equal(read_photo(path, (4, 3, 2)), RGB)
+    np.testing.assert_array_equal(read_photo(path, Rendering((4, 3, 2))), RGB)
     for bands, message in (((), "has 5 bands.*--bands"), ((0, 1, 2), "counted from 1"), ((1, 2), "Give three")):
         with pytest.raises(ZegotError, match=f"a.tif.*{message}"):
-            read_photo(path, bands)
-    tifffile.imwrite(path, GREY - np.float32(100))
-    with pytest.raises(ZegotError, match=r"a.tif holds float32 values whose range, -90 to 100"):
-        read_photo(path)
+            read_photo(path, Rendering(bands))
+
+
+def test_a_file_whose_values_fit_no_depth_is_stretched(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", GREY - np.float32(100))
+    np.testing.assert_allclose(np.asarray(read_photo(tmp_path / "a.tif"))[..., 0], (GREY - 10.0) / 190 * 255, atol=0.51)
 
 
 def test_a_colour_profile_is_applied_once(caplog):
@@ -199,10 +197,11 @@ def test_what_looks_like_a_photo_is_listed_and_named(tmp_path):
             read_photo(path)
 
 
-def test_importing_the_reader_changes_nothing_in_pillow():
+def test_reading_a_photo_changes_nothing_in_pillow_and_loads_no_heif_library():
     code = (
-        "from PIL import Image; limit = Image.MAX_IMAGE_PIXELS; import zegot_jax.data.images.photos; "
-        "assert Image.MAX_IMAGE_PIXELS == limit and 'HEIF' not in Image.OPEN"
+        "import sys; from PIL import Image; limit = Image.MAX_IMAGE_PIXELS; "
+        "from zegot_jax.data.images.photos import read_photo; read_photo('docs/images/collage.png'); "
+        "assert Image.MAX_IMAGE_PIXELS == limit and 'pillow_heif' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
 

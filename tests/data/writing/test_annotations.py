@@ -13,9 +13,10 @@ from pycocotools.coco import COCO
 
 from tests import helpers
 from zegot_jax import ZegotError
+from zegot_jax.data.images.photos import USUAL
 from zegot_jax.data.storage.prepared import prepare
 from zegot_jax.data.writing.annotations import WRITERS
-from zegot_jax.data.writing.outlines import polygons_of
+from zegot_jax.data.writing.outlines import parts_of, polygons_of
 from zegot_jax.runs.settings import data_settings
 
 NAMES = ["tv|monitor", "background", "Crème brûlée", "no", "never drawn"]
@@ -32,9 +33,9 @@ def label_maps():
 
 
 def write(form, folder, photos, maps, names=NAMES):
-    writer = WRITERS[form](folder, {photo: Path(photo.stem) for photo in photos})
+    writer = WRITERS[form](folder, {photo: Path(photo.stem) for photo in photos}, simplify=0, draws_background=True)
     for photo, labels in zip(photos, maps, strict=True):
-        writer.write(photo, (), labels, names)
+        writer.write(photo, USUAL, labels, names)
     writer.close()
 
 
@@ -47,7 +48,7 @@ def written(form, tmp_path, names=NAMES):
 
 
 def read_coco(folder, stem):
-    coco = COCO(folder / "annotations.json")
+    coco = COCO(next(folder.rglob("*.json")))
     (image,) = [image for image in coco.imgs.values() if image["file_name"] == f"{stem}.jpg"]
     labels = np.full((image["height"], image["width"]), -1)
     for annotation in coco.loadAnns(coco.getAnnIds(image["id"])):
@@ -71,9 +72,9 @@ def read_labelme(folder, stem):
 def read_yolo(folder, stem):
     """Ultralytics paints with OpenCV, and cuts coordinates off."""
     names = yaml.safe_load((folder / "data.yaml").read_text(encoding="utf-8"))["names"]
-    size = Image.open(folder / "images" / f"{stem}.jpg").size
+    size = Image.open(next(folder.glob(f"images/*/{stem}.jpg"))).size
     labels = np.full(size[::-1], -1, np.int32)
-    for line in (folder / "labels" / f"{stem}.txt").read_text().splitlines():
+    for line in next(folder.glob(f"labels/*/{stem}.txt")).read_text().splitlines():
         label, *shares = line.split()
         points = np.array(shares, np.float32).reshape(-1, 2) * size
         cv2.fillPoly(labels, [points.astype(np.int32)], NAMES.index(names[int(label)]))
@@ -82,7 +83,7 @@ def read_yolo(folder, stem):
 
 @each_format
 def test_another_reader_gives_back_the_labels(form, tmp_path):
-    folder, read = written(form, tmp_path), {"coco": read_coco, "labelme": read_labelme, "yolo": read_yolo}[form]
+    folder, read = written(form, tmp_path), {"labelme": read_labelme, "yolo": read_yolo}.get(form, read_coco)
     for stem, labels in enumerate(label_maps()):
         np.testing.assert_array_equal(read(folder, stem), labels)
 
@@ -92,7 +93,9 @@ def test_another_reader_gives_back_the_labels(form, tmp_path):
 def test_our_reader_takes_the_folder_unedited(form, tmp_path, names):
     changes = {"data.root": str(written(form, tmp_path, names)), "data.unlabelled": "void"}
     data = prepare(data_settings(helpers.configured("custom", changes)))
-    found = {split[index].id: split[index].labels for split in data.splits.values() for index in range(len(split))}
+    found = {
+        Path(split[index].id).name: split[index].labels for split in data.splits.values() for index in range(len(split))
+    }
     assert list(data.classes.names) == names
     np.testing.assert_equal(found, {str(stem): labels for stem, labels in enumerate(label_maps())})
 
@@ -100,7 +103,7 @@ def test_our_reader_takes_the_folder_unedited(form, tmp_path, names):
 def test_each_part_is_one_polygon_with_corners_only():
     labels = np.full((9, 12), -1)
     labels[1:4, 2:8] = labels[6:8, 1:3] = 1
-    parts = sorted((label, sorted(corners.tolist())) for label, corners in polygons_of(labels))
+    parts = sorted((label, sorted(corners.tolist())) for label, corners in polygons_of(parts_of(labels)))
     assert parts == [(1, [[1, 6], [1, 7], [2, 6], [2, 7]]), (1, [[2, 1], [2, 3], [7, 1], [7, 3]])]
 
 
@@ -119,7 +122,7 @@ def test_labelme_files_go_beside_their_photos_and_a_rotated_photo_is_written_upr
     Image.fromarray(helpers.noise(6, 8)).save(photos[1], exif=exif)
     before = helpers.contents(tmp_path)
     write("labelme", tmp_path, photos, np.zeros((2, 8, 6), int))
-    added = {path.name for path, _ in helpers.contents(tmp_path).items() - before.items()}
+    added = {path.name for path, _ in helpers.contents(tmp_path).items() - before.items() if path.suffix != ".zegot"}
     assert added == {"a.json", "turned.json", "turned.png", "labels.txt"}
     upright = Image.open(tmp_path / "turned.png")
     np.testing.assert_array_equal(upright, np.rot90(Image.open(photos[1]), -1))

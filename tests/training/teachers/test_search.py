@@ -89,7 +89,7 @@ def test_a_search_resumes_exactly_in_each_stage_and_two_devices_agree_with_one(s
         return helpers.finish(process, status)
 
     output = launch("whole")
-    for said in ("No outlines of zebra", "4 photos with no labels", "zebra           not scored", "% of the pixels"):
+    for said in ("looks for zebra", "4 photos with no labels", "zebra           not scored", "% of the pixels"):
         assert said in output
     assert "no masks of zebra, so not scored" in output
     assert "MPOT branch alone" not in output

@@ -14,6 +14,7 @@ from PIL import Image
 from zegot_jax.data.batching.augment import augment
 from zegot_jax.data.classes import UNLABELLED
 from zegot_jax.data.images.masks import Labels
+from zegot_jax.data.images.photos import void_where_missing
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.storage.prepared import Split
 from zegot_jax.progress import progress_bar
@@ -37,10 +38,11 @@ class FreshCrops:
     def example(self, index: int) -> tuple[Image.Image, Labels]:
         if index >= len(self.split):
             photo = self.unlabelled[index - len(self.split)]
-            return photo, np.full(photo.size[::-1], UNLABELLED, np.int16)
+            return photo, void_where_missing(np.full(photo.size[::-1], UNLABELLED, np.int16), photo)
         example = self.split[index]
-        # Hiding comes first, so that not even the crop sampler sees an unseen class.
-        return example.photo, self.table.take(example.labels)
+        # Hiding comes first, so that not even the crop sampler sees an unseen class. Void may be searched, and a
+        # pixel with no data may not.
+        return example.photo, void_where_missing(self.table.take(example.labels), example.photo)
 
     def crop(self, index: int, visit: int, rng: np.random.Generator) -> Crop:
         return augment(*self.example(index), self.settings, rng)

@@ -8,13 +8,16 @@ from pathlib import Path
 
 from PIL import Image
 
-from zegot_jax.data.images.photos import PHOTO_SUFFIXES, list_files, read_photo
+from zegot_jax.data.images.folders import list_photos
+from zegot_jax.data.images.photos import Rendering, read_photo, with_measured_range
+from zegot_jax.data.images.ranges import RANGE_NOTICE
 from zegot_jax.data.settings import UNLABELLED_SPLIT
 from zegot_jax.data.storage.prepared import PreparedData, Split
 from zegot_jax.errors import ZegotError, bullet_list
 from zegot_jax.progress import progress_bar
 from zegot_jax.threads import ordered_map
 
+_THREADS = min(16, os.cpu_count() or 1)
 _log = logging.getLogger(__name__)
 
 
@@ -23,7 +26,7 @@ class UnlabelledPhotos:
     """A random-access source. The files are read where they lie."""
 
     files: list[Path]
-    bands: tuple[int, ...]
+    rendering: Rendering
     prepared: Split | None
 
     @classmethod
@@ -31,24 +34,32 @@ class UnlabelledPhotos:
         files = []
         if data.settings.extra_photos:
             folder = Path(data.settings.extra_photos).expanduser()
-            if not (files := list_files(folder, PHOTO_SUFFIXES)):
+            if not (files := list_photos(folder)):
                 cause = "it holds no photo" if folder.is_dir() else "there is no such folder"
                 raise ZegotError(f"data.extra_photos is {folder}, but {cause}. Give a local folder of photos.")
-        return cls(files, data.settings.bands, data.splits.get(UNLABELLED_SPLIT))
+        rendering = with_measured_range(Rendering.of_data(data.settings), files)
+        if rendering.measured_range:
+            _log.info(RANGE_NOTICE, *rendering.measured_range, "data.value_range")
+            rendering = dataclasses.replace(rendering, value_range=rendering.measured_range)  # as the run will store it
+        return cls(files, rendering, data.splits.get(UNLABELLED_SPLIT))
 
     def __len__(self) -> int:
         return len(self.files) + len(self.prepared or ())
 
     def __getitem__(self, index: int) -> Image.Image:
         if index < len(self.files) or self.prepared is None:
-            return read_photo(self.files[index], self.bands)
+            return read_photo(self.files[index], self.rendering)
         return self.prepared[index - len(self.files)].photo
 
     @property
     def fingerprints(self) -> dict[str, str]:
         """As those of `PreparedData`, whose entry for the same split they replace."""
         digest = hashlib.sha256(repr([(path.name, path.stat().st_size) for path in self.files]).encode()).hexdigest()
-        return {UNLABELLED_SPLIT: f"{len(self):,} photos ({digest[:8]})"} if len(self) else {}
+        summary = f"{len(self):,} photos ({digest[:8]})"  # all that runs of format 3 hold, so it stays in front
+        if self.files:
+            contents = ordered_map(lambda path: hashlib.sha256(path.read_bytes()).digest(), self.files, _THREADS)
+            summary += f" with content {hashlib.sha256(b''.join(contents)).hexdigest()[:8]}"
+        return {UNLABELLED_SPLIT: summary} if len(self) else {}
 
     def check(self, data: PreparedData) -> None:
         """Reads each file once, so that a bad one does not end the run hours later."""
@@ -59,12 +70,12 @@ class UnlabelledPhotos:
 
         def is_scored(path: Path) -> bool | ZegotError:
             try:
-                read_photo(path, self.bands)
+                read_photo(path, self.rendering)
             except ZegotError as error:
                 return error
             return hashlib.sha256(path.read_bytes()).digest() in scored_photos
 
-        checks = ordered_map(is_scored, self.files, min(16, os.cpu_count() or 1))
+        checks = ordered_map(is_scored, self.files, _THREADS)
         results = list(progress_bar("Checking extra photos", len(self.files), "photo", checks))
         if problems := [str(result) for result in results if isinstance(result, ZegotError)]:
             raise ZegotError(f"data.extra_photos has {len(problems)} bad file(s):{bullet_list(problems, limit=20)}")

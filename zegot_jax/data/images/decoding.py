@@ -2,20 +2,22 @@
 
 import dataclasses
 import io
+import json
 import os
 import struct
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import imagecodecs
 import numpy as np
-import pillow_heif
 import tifffile
 from jaxtyping import Shaped
 from PIL import ExifTags, Image
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
+from zegot_jax.data.images import sidecars
 from zegot_jax.errors import ZegotError
+from zegot_jax.files import refuse_lfs_pointer
 
 MAX_PIXELS = 250_000_000  # the largest camera sensors have 200 million
 READABLE_SUFFIXES = (
@@ -28,7 +30,13 @@ UNREADABLE_SUFFIXES = (*RAW_SUFFIXES, ".jxl", ".psd", ".exr", ".hdr", ".tga", ".
 # Naming the decoders keeps Pillow from handing a mislabelled file to an outside program, as it would PostScript.
 _PILLOW_FORMATS = ("JPEG", "PNG", "WEBP", "TIFF", "BMP", "GIF", "AVIF", "JPEG2000", "PPM")
 _TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"hevm", b"hevs", b"mif1", b"msf1")
 _PNG_DEPTH_AT = 24
+_HEAD_BYTES = 2**16
+NO_DATA_TAG = 42113
+SCENE_MARK = "zegot_scene"  # in a PNG that we made of a scene, with its range
+_SCENE_TAGS = (33550, 33922, 34264, 50844, NO_DATA_TAG)  # pixel scale, tie points, transformation and RPCs
+_JPEG2000_PLACES = (bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03"), b"gml.root-instance")  # GeoJP2 and GMLJP2
 _MAX_VALUES = 4 * MAX_PIXELS
 
 
@@ -41,7 +49,6 @@ class Bands:
     last_is_alpha: bool = False
     premultiplied: bool = False
     white_is_zero: bool = False
-    no_data: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,15 +58,33 @@ class StoredImage:
     orientation: int = 1  # as in EXIF; not yet applied
     profile: bytes | None = None  # ICC
     bits: int = 8
+    no_data: float | None = None
+    mask_band: Shaped[np.ndarray, "H W"] | None = None  # zero where there is no data
+    is_scene: bool = False  # it has a place on the map, marks missing pixels, or has bands with no colours
+    made_with_range: tuple[float, ...] = ()
+
+    @property
+    def is_deep(self) -> bool:
+        """Whether its values have more than 8 bits."""
+        pixels = self.pixels
+        return pixels.values.itemsize > 1 if isinstance(pixels, Bands) else pixels.mode[0] in "IF"
 
 
-def decode(source: Path | bytes, name: object) -> StoredImage:
-    """Every way in which that can fail becomes an error that names the file."""
+class Header(NamedTuple):
+    format: str
+    orientation: int
+    is_scene: bool
+    is_deep: bool
+
+
+def decode(source: Path | bytes, name: object, reads_scenes: bool = False) -> StoredImage:
+    """Every way in which that can fail becomes an error that names the file. Sidecars lie beside `name`."""
     if os.path.splitext(str(name))[1].lower() in RAW_SUFFIXES:
         raise ZegotError(f"{name} is a camera's raw file, which is not read. Export it as JPEG, PNG or TIFF.")
     try:
         with io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as file:
-            return _decode(file, name)
+            stored = _decode(file, name, reads_scenes)
+        return _with_sidecars(stored, name) if reads_scenes and _has_sidecar(name) else stored
     except (ZegotError, MemoryError):
         raise
     except FileNotFoundError:
@@ -68,6 +93,25 @@ def decode(source: Path | bytes, name: object) -> StoredImage:
         raise ZegotError(f"{name} is too large for Pillow in this format. {error} Save it as JPEG or PNG.") from None
     except Exception as error:  # each decoder has errors of its own
         raise ZegotError(f"{name} cannot be read: {str(error).strip()}. Replace or remove it.") from error
+
+
+def read_header(path: Path) -> Header | None:
+    """What can be told without decoding. What is wrong with a damaged file is said when its pixels are read."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(_HEAD_BYTES)
+            file.seek(0)
+            if head.startswith(_TIFF_SIGNATURES):
+                with tifffile.TiffFile(file) as tiff:
+                    page = tiff.pages.first
+                    orientation = _valid_orientation(page.tags.valueof("Orientation"))
+                    return Header("TIFF", orientation, _is_scene(tiff) or _has_sidecar(path), _tiff_bits(page) > 8)
+            image = _open_with_pillow(file, head, path)
+            is_scene = _is_placed_jpeg2000(image, head) or _has_sidecar(path)
+            orientation = exif_orientation(image) if is_scene else 1  # looking for it makes Pillow decode a PNG
+            return Header(str(image.format), orientation, is_scene, _bits(image, head) > 8)
+    except Exception:  # each decoder has errors of its own
+        return None
 
 
 def exif_orientation(image: Image.Image) -> int:
@@ -83,28 +127,63 @@ def require_size(width: int, height: int, name: object) -> None:
         raise ZegotError(f"{name} is over the limit of {MAX_PIXELS // 10**6} megapixels. Scale it down first.")
 
 
-def _decode(file: IO[bytes], name: object) -> StoredImage:
-    head = file.read(32)
+def _decode(file: IO[bytes], name: object, reads_scenes: bool) -> StoredImage:
+    head = file.read(_HEAD_BYTES)
     file.seek(0)
     if not head:
         raise ZegotError(f"{name} is empty. Replace or remove it.")
-    if head.startswith(_TIFF_SIGNATURES) and (stored := _decode_tiff(file, name)):
+    refuse_lfs_pointer(head, name)
+    if head.startswith(_TIFF_SIGNATURES) and (stored := _decode_tiff(file, name, reads_scenes)):
         return stored
-    if pillow_heif.get_file_mimetype(head).startswith("image/hei") and b"avif" not in head:
+    if head[4:8] == b"ftyp" and head[8:12] in _HEIF_BRANDS and b"avif" not in head[:32]:
+        import pillow_heif  # its wheels are under GPLv2, so no other file loads it
+
         heif = pillow_heif.open_heif(file)  # it comes out upright
         require_size(heif.size[0], heif.size[1], name)
         return StoredImage(heif.to_pillow(), "HEIF", profile=heif.info.get("icc_profile"))
 
     image = _open_with_pillow(file, head, name)
     require_size(*image.size, name)
-    bits = head[_PNG_DEPTH_AT] if image.format == "PNG" else 8
-    image.load()
+    is_scene = reads_scenes and (_is_placed_jpeg2000(image, head) or _has_sidecar(name) or SCENE_MARK in image.info)
+    bits = _bits(image, head) if image.format == "PNG" or is_scene else 8
     pixels: Image.Image | Bands = image
-    if bits == 16 and image.mode in ("RGB", "RGBA", "LA"):  # Pillow keeps only the high bytes
+    if bits > 8 and image.mode in ("RGB", "RGBA", "LA"):  # Pillow keeps only the high bytes
+        orientation = exif_orientation(image)
         file.seek(0)
-        values = imagecodecs.png_decode(file.read())
+        values = (imagecodecs.png_decode if image.format == "PNG" else imagecodecs.jpeg2k_decode)(file.read())
         pixels = Bands(values, is_rgb=values.shape[2] > 2, last_is_alpha=values.shape[2] != 3)
-    return StoredImage(pixels, str(image.format), exif_orientation(image), image.info.get("icc_profile"), bits)
+    else:
+        image.load()
+        orientation = exif_orientation(image)
+    stored = StoredImage(pixels, str(image.format), orientation, image.info.get("icc_profile"), bits)
+    made_with_range = tuple(json.loads(image.info.get(SCENE_MARK, "[]")))
+    return dataclasses.replace(stored, is_scene=is_scene, made_with_range=made_with_range)
+
+
+def _bits(image: Image.Image, head: bytes) -> int:
+    if image.format == "JPEG2000" and (box := head.find(b"ihdr")) >= 0:
+        return (head[box + 14] & 127) + 1
+    return head[_PNG_DEPTH_AT] if image.format == "PNG" else 8
+
+
+def _is_placed_jpeg2000(image: Image.Image, head: bytes) -> bool:
+    return image.format == "JPEG2000" and any(box in head for box in _JPEG2000_PLACES)
+
+
+def _has_sidecar(name: object) -> bool:
+    return isinstance(name, Path) and sidecars.has_sidecar(name)
+
+
+def _with_sidecars(stored: StoredImage, path: Any) -> StoredImage:
+    no_data, mask_band = sidecars.no_data_beside(path), stored.mask_band
+    if (mask := sidecars.mask_file(path)).is_file():
+        with tifffile.TiffFile(mask) as tiff:
+            mask_band = np.asarray(_tiff_values(tiff, mask).any(-1))
+        size = stored.pixels.values.shape[:2] if isinstance(stored.pixels, Bands) else stored.pixels.size[::-1]
+        if mask_band.shape != size:
+            raise ZegotError(f"{mask} does not have the size of {path.name}. Make it again, or remove it.")
+    no_data = stored.no_data if no_data is None else no_data
+    return dataclasses.replace(stored, no_data=no_data, mask_band=mask_band, is_scene=True)
 
 
 def _open_with_pillow(file: IO[bytes], head: bytes, name: object) -> Image.Image:
@@ -121,7 +200,7 @@ def _open_with_pillow(file: IO[bytes], head: bytes, name: object) -> Image.Image
     raise ZegotError(f"{name} is not an image in a known format ({', '.join(_PILLOW_FORMATS)}, HEIC). Convert it.")
 
 
-def _decode_tiff(file: IO[bytes], name: object) -> StoredImage | None:
+def _decode_tiff(file: IO[bytes], name: object, reads_scenes: bool) -> StoredImage | None:
     """None for the colour spaces that are left to Pillow, such as Lab."""
     with tifffile.TiffFile(file) as tiff:
         if not tiff.pages:
@@ -149,10 +228,33 @@ def _decode_tiff(file: IO[bytes], name: object) -> StoredImage | None:
                 last_is_alpha=bool(extra) and extra[-1] != EXTRASAMPLE.UNSPECIFIED,
                 premultiplied=bool(extra) and extra[-1] == EXTRASAMPLE.ASSOCALPHA,
                 white_is_zero=space == PHOTOMETRIC.MINISWHITE,
-                no_data=float(page.tags.valueof("GDAL_NODATA")) if "GDAL_NODATA" in page.tags else None,
             )
-        bits = page.bitspersample if isinstance(page.bitspersample, int) else 8
-        return StoredImage(pixels, "TIFF", _valid_orientation(page.tags.valueof("Orientation")), page.iccprofile, bits)
+        mask_page = _mask_page(tiff) if reads_scenes else None
+        return StoredImage(
+            pixels,
+            "TIFF",
+            _valid_orientation(page.tags.valueof("Orientation")),
+            page.iccprofile,
+            _tiff_bits(page),
+            no_data=float(page.tags.valueof(NO_DATA_TAG)) if NO_DATA_TAG in page.tags else None,
+            mask_band=None if mask_page is None else mask_page.asarray(maxworkers=1),
+            is_scene=reads_scenes and _is_scene(tiff),
+        )
+
+
+def _tiff_bits(page: tifffile.TiffPage) -> int:
+    return page.bitspersample if isinstance(page.bitspersample, int) else 8
+
+
+def _mask_page(tiff: tifffile.TiffFile) -> Any:
+    size = tiff.pages.first.imagelength, tiff.pages.first.imagewidth
+    return next((page for page in tiff.pages if getattr(page, "is_mask", False) and page.shape == size), None)
+
+
+def _is_scene(tiff: tifffile.TiffFile) -> bool:
+    page = tiff.pages.first
+    has_bare_bands = page.photometric == PHOTOMETRIC.MINISBLACK and page.samplesperpixel > 2
+    return has_bare_bands or any(code in page.tags for code in _SCENE_TAGS) or _mask_page(tiff) is not None
 
 
 def _tiff_values(tiff: tifffile.TiffFile, name: object) -> Shaped[np.ndarray, "H W C"]:

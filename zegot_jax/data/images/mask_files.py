@@ -31,7 +31,7 @@ def read_mask(path: Path) -> StoredMask:
     palette = None
     if isinstance(image := stored.pixels, Bands):
         channels, has_alpha = image.values, image.last_is_alpha
-        if image.no_data is not None and np.isnan(image.no_data):
+        if stored.no_data is not None and np.isnan(stored.no_data):
             channels = np.nan_to_num(channels, nan=-1)
     else:
         channels, has_alpha = _channels(image, stored.bits), image.mode in ("LA", "PA", "RGBA")

@@ -1,23 +1,35 @@
 """Reads any photo as the upright RGB picture that a viewer shows."""
 
+import contextlib
+import dataclasses
+import io
 import itertools
+import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
+from zegot_jax.data.classes import VOID
 from zegot_jax.data.images.decoding import (
     READABLE_SUFFIXES,
+    SCENE_MARK,
     UNREADABLE_SUFFIXES,
     Bands,
     StoredImage,
     decode,
     exif_orientation,
+    read_header,
 )
-from zegot_jax.data.images.tones import picture_of, to_srgb, to_uint8
+from zegot_jax.data.images.ranges import Spread, ValueRange, checked_range, common_range, range_of
+from zegot_jax.data.images.scenes import Missing, Scene
+from zegot_jax.data.images.tones import RangeError, picture_of, to_srgb, to_uint8, warn_once
+from zegot_jax.data.settings import DataSettings
 from zegot_jax.errors import ZegotError
 
 # What looks like a photo is listed even if it cannot be read, so that it gets an error and is not passed over.
@@ -27,6 +39,44 @@ PADDING_COLOUR = (123, 117, 104)  # CLIP's mean pixel
 _TO_UPRIGHT = {1: (0, 0), 2: (1, 0), 3: (0, 2), 4: (1, 2), 5: (1, 1), 6: (0, 3), 7: (1, 3), 8: (0, 1)}
 
 Photo = str | os.PathLike[str] | Image.Image | np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Rendering:
+    """How a file's values become a picture."""
+
+    bands: tuple[int, ...] = ()  # the red, green and blue of a TIFF, counted from 1. Other formats say which they are
+    value_range: ValueRange = ()  # for every file of over 8 bits
+    measured_range: ValueRange = ()  # or else this, for scenes alone; or else each has its own
+    stretches: bool = True  # False shows a scene by its bit depth, like a plain photo
+    reads_scenes: bool = True  # False also overlooks its missing pixels
+
+    @classmethod
+    def of_data(cls, settings: DataSettings) -> "Rendering":
+        """The benchmarks, and the data of runs from before reader revision 4, are all plain photos."""
+        is_today = settings.reader_revision >= 4
+        value_range = checked_range(settings.value_range, "data.value_range")
+        return cls(settings.bands, value_range, stretches=is_today, reads_scenes=is_today)
+
+
+USUAL = Rendering()
+AS_PLAIN_PHOTOS = Rendering(stretches=False, reads_scenes=False)
+
+
+class SceneNotes(NamedTuple):
+    """What the picture of a scene cannot hold. It travels with the picture, and no copy or crop of that has it."""
+
+    missing: Missing | None = None
+    value_range: ValueRange = ()
+
+
+def notes_of(picture: Image.Image) -> SceneNotes:
+    return getattr(picture, "scene_notes", SceneNotes())
+
+
+def void_where_missing(labels: Int[np.ndarray, "H W"], picture: Image.Image) -> Int[np.ndarray, "H W"]:
+    missing = notes_of(picture).missing
+    return labels if missing is None else np.where(missing, labels.dtype.type(VOID), labels)
 
 
 def list_files(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
@@ -46,34 +96,121 @@ def name_endings(suffix: str) -> Iterator[str]:
     return itertools.chain(["", suffix.replace(".", "_").lower()], (f"_{number}" for number in itertools.count(2)))
 
 
-def read_photo(photo: Photo | bytes, bands: Sequence[int] = ()) -> Image.Image:
-    """`bands` are the red, green and blue bands of a TIFF, counted from 1. Other formats say which they are."""
+def read_photo(photo: Photo | bytes, rendering: Rendering = USUAL) -> Image.Image:
     if isinstance(photo, Image.Image):
         photo.load()
         stored = StoredImage(photo, "", exif_orientation(photo), photo.info.get("icc_profile"))
-        return as_shown(stored, "This image")
+        return _with_notes(as_shown(stored, "This image"), notes_of(photo))
     if isinstance(photo, bytes):
-        return as_shown(decode(photo, "A stored photo"), "A stored photo", bands)
+        return as_shown(decode(photo, "A stored photo", rendering.reads_scenes), "A stored photo", rendering)
     if isinstance(photo, str | os.PathLike):
-        return as_shown(decode(Path(photo), Path(photo)), Path(photo), bands)
+        return as_shown(decode(Path(photo), Path(photo), rendering.reads_scenes), Path(photo), rendering)
     return as_shown(StoredImage(Image.fromarray(to_uint8(_channels_last(photo), "This array")), ""), "This array")
 
 
-def as_shown(stored: StoredImage, name: object, bands: Sequence[int] = ()) -> Image.Image:
-    image = stored.pixels
-    if isinstance(image, Bands):
-        image = picture_of(image, stored.bits, bands if stored.format == "TIFF" else (), name)
-    elif image.mode.startswith("I") or image.mode == "F":
-        image = Image.fromarray(to_uint8(np.asarray(image), name, 16))
-    opaque_mode = "CMYK" if image.mode == "CMYK" else "L" if image.mode in ("1", "L", "LA") else "RGB"
-    if image.has_transparency_data:
-        image = image.convert("RGBA")
-        shown = Image.new("RGB", image.size, "white")
-        shown.paste(to_srgb(image.convert(opaque_mode), stored.profile), mask=image.getchannel("A"))
-    else:
-        shown = to_srgb(image if image.mode == opaque_mode else image.convert(opaque_mode), stored.profile)
+def as_shown(stored: StoredImage, name: object, rendering: Rendering = USUAL) -> Image.Image:
+    bands = _bands_for(stored, rendering)
+    value_range: ValueRange = ()
+    may_lack_pixels = rendering.reads_scenes and (stored.is_scene or stored.format == "TIFF")
+    scene = Scene.of(stored, bands, name) if may_lack_pixels or (stored.is_deep and stored.format) else None
+    image = None if _is_stretched(stored, rendering) else _by_depth(stored, bands, name)
+    if image is None:
+        assert scene is not None
+        value_range = rendering.value_range or rendering.measured_range or _own_range(scene)
+        image = scene.stretched(value_range)
+    shown, missing = _opaque_srgb(image, stored.profile), scene.missing if scene and may_lack_pixels else None
+    if missing is not None and stored.is_scene:
+        shown.paste(0, mask=Image.fromarray(missing))
     if stored.orientation != 1:
-        return Image.fromarray(turned_upright(np.asarray(shown), stored.orientation))
+        shown = Image.fromarray(turned_upright(np.asarray(shown), stored.orientation))
+        missing = None if missing is None else turned_upright(missing, stored.orientation)
+    return _with_notes(shown, SceneNotes(missing, value_range))
+
+
+def with_measured_range(rendering: Rendering, files: Iterable[Path]) -> Rendering:
+    """One range for all the scenes among `files`. What is wrong with a file is said when it is shown."""
+    if rendering.value_range or not rendering.stretches:
+        return rendering
+    spreads = []
+    for path in files:
+        header = read_header(path)
+        if header and header.is_deep and (header.is_scene or header.format == "TIFF"):
+            with contextlib.suppress(ZegotError):
+                spreads.append(spread_of(decode(path, path, reads_scenes=True), path, rendering))
+    return dataclasses.replace(rendering, measured_range=common_range([spread for spread in spreads if spread]))
+
+
+def spread_of(stored: StoredImage, name: object, rendering: Rendering) -> Spread | None:
+    """Of a file that needs a range, or that we made with one."""
+    if stored.made_with_range and isinstance(stored.pixels, Image.Image):
+        return Spread.of(np.array(stored.made_with_range), stored.pixels.width * stored.pixels.height)
+    bands = _bands_for(stored, rendering)
+    if _is_stretched(stored, rendering) or (stored.is_deep and _by_depth(stored, bands, name) is None):
+        return Scene.of(stored, bands, name).spread()
+    return None
+
+
+def as_png(picture: Image.Image) -> bytes:
+    """With its notes, so that `read_photo` gives both back."""
+    file, info, (missing, value_range) = io.BytesIO(), PngInfo(), notes_of(picture)
+    if missing is not None or value_range:
+        info.add_text(SCENE_MARK, json.dumps(value_range))
+    if missing is not None:
+        picture = picture.convert("RGBA")
+        picture.putalpha(Image.fromarray(~missing))
+    picture.save(file, "PNG", compress_level=1, pnginfo=info)
+    return file.getvalue()
+
+
+def _with_notes(picture: Image.Image, notes: SceneNotes) -> Image.Image:
+    if notes.missing is not None or notes.value_range:
+        picture.scene_notes = notes  # type: ignore[attr-defined]
+    return picture
+
+
+def _bands_for(stored: StoredImage, rendering: Rendering) -> tuple[int, ...]:
+    return rendering.bands if stored.format == "TIFF" and isinstance(stored.pixels, Bands) else ()
+
+
+def _is_stretched(stored: StoredImage, rendering: Rendering) -> bool:
+    is_scene = stored.is_scene or bool(_bands_for(stored, rendering))
+    return stored.is_deep and (bool(rendering.value_range) or (is_scene and rendering.stretches))
+
+
+def _own_range(scene: Scene) -> ValueRange:
+    spread = scene.spread()
+    return range_of([spread]) if spread else (0.0, 1.0)
+
+
+def _by_depth(stored: StoredImage, bands: tuple[int, ...], name: object) -> Image.Image | None:
+    """None for a file whose values fit no depth. Such values from Python are more likely normalised, and refused."""
+    image = stored.pixels
+    try:
+        if isinstance(image, Bands):
+            image = picture_of(image, stored.bits, stored.no_data, bands, name)
+        elif stored.is_deep:
+            image = Image.fromarray(to_uint8(np.asarray(image), name, 16))
+    except RangeError:
+        if stored.format:
+            return None
+        raise
+    if stored.is_deep and stored.format:
+        levels = np.reshape(image.histogram(), (-1, 256))[: 3 if image.mode[:3] == "RGB" else 1].sum(0)
+        if levels[:32].sum() > 0.99 * levels.sum() and levels[128:].any():
+            warn_once(
+                "A photo of over 8 bits is nearly black beside its few bright pixels. If it should not be, give the "
+                "values that become black and white with --value-range, or data.value_range for a data set."
+            )
+    return image
+
+
+def _opaque_srgb(image: Image.Image, profile: bytes | None) -> Image.Image:
+    opaque_mode = "CMYK" if image.mode == "CMYK" else "L" if image.mode in ("1", "L", "LA") else "RGB"
+    if not image.has_transparency_data:
+        return to_srgb(image if image.mode == opaque_mode else image.convert(opaque_mode), profile)
+    image = image.convert("RGBA")
+    shown = Image.new("RGB", image.size, "white")
+    shown.paste(to_srgb(image.convert(opaque_mode), profile), mask=image.getchannel("A"))
     return shown
 
 

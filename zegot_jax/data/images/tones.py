@@ -17,12 +17,16 @@ _CHOOSE_BANDS = "Name its red, green and blue bands, counted from 1: --bands 3,2
 _log = logging.getLogger(__name__)
 
 
-def picture_of(stored: Bands, bits: int, bands: Sequence[int], name: object) -> Image.Image:
+class RangeError(ZegotError):
+    """The values fit no usual depth."""
+
+
+def picture_of(stored: Bands, bits: int, no_data: float | None, bands: Sequence[int], name: object) -> Image.Image:
     """An 8-bit picture, with an alpha channel if the file has a real one."""
-    chosen = _chosen_bands(stored, bands, name)
+    chosen = chosen_bands(stored, bands, name)
     takes_all = chosen == list(range(stored.values.shape[2]))  # which spares a huge photo a copy
     colour = stored.values if takes_all else stored.values.take(chosen, axis=-1)
-    shown = to_uint8(_blacked_out(colour, stored.no_data), name, bits)
+    shown = to_uint8(_blacked_out(colour, no_data), name, bits)
     if stored.white_is_zero:
         shown = 255 - shown
     picture = Image.fromarray(shown[..., 0] if shown.shape[2] == 1 else shown)
@@ -43,7 +47,7 @@ def _blacked_out(colour: Shaped[np.ndarray, "H W C"], no_data: float | None) -> 
     return np.where(missing[..., None], colour.dtype.type(0), colour) if missing.any() else colour
 
 
-def _chosen_bands(stored: Bands, bands: Sequence[int], name: object) -> list[int]:
+def chosen_bands(stored: Bands, bands: Sequence[int], name: object) -> list[int]:
     count = stored.values.shape[2]
     if bands:
         if len(bands) not in (1, 3) or not all(1 <= band <= count for band in bands):
@@ -58,20 +62,24 @@ def _chosen_bands(stored: Bands, bands: Sequence[int], name: object) -> list[int
     return list(range(colours))
 
 
-def _alpha(stored: Bands, bits: int, name: object) -> UInt8[np.ndarray, "H W"] | None:
+def has_real_alpha(stored: Bands, bits: int) -> bool:
     """Writers tag any fourth band as alpha. A real one is mostly opaque where it is not clear; infrared is not."""
-    if not stored.last_is_alpha:
-        return None
     band = stored.values[..., -1]
     highest, opaque = float(band.max()), (255, 1 if band.dtype.kind == "f" else 2**bits - 1)
-    if highest in opaque and np.mean(band[band > 0] == highest) > 0.5:
-        return to_uint8(band, name, bits)
-    _warn_once("A photo's last band is tagged as alpha but does not look like it, so it is left out. " + _CHOOSE_BANDS)
+    return highest in opaque and bool(np.count_nonzero(band == highest) > np.count_nonzero(band > 0) / 2)
+
+
+def _alpha(stored: Bands, bits: int, name: object) -> UInt8[np.ndarray, "H W"] | None:
+    if not stored.last_is_alpha:
+        return None
+    if has_real_alpha(stored, bits):
+        return to_uint8(stored.values[..., -1], name, bits)
+    warn_once("A photo's last band is tagged as alpha but does not look like it, so it is left out. " + _CHOOSE_BANDS)
     return None
 
 
 @functools.cache
-def _warn_once(message: str) -> None:
+def warn_once(message: str) -> None:
     """Training reads each photo many times."""
     _log.warning(message)
 
@@ -89,9 +97,9 @@ def to_uint8(array: Shaped[np.ndarray, "*shape"], name: object, bits: int = 8) -
     elif low >= 0 and 16 < high <= 255:
         white = 255
     else:
-        raise ZegotError(
+        raise RangeError(
             f"{name} holds {array.dtype} values whose range, {low:.3g} to {high:.3g}, is neither 0 to 1 nor 0 to 255. "
-            "Give plain RGB values, without mean and standard deviation applied, and tag any no-data value."
+            "Give plain RGB values, without mean and standard deviation applied."
         )
     scaled = np.multiply(array, 255 / white, dtype=np.float32)
     return np.rint(scaled, out=scaled).astype(np.uint8)
@@ -116,7 +124,7 @@ def _transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
     try:
         transform = ImageCms.buildTransform(io.BytesIO(profile), ImageCms.createProfile("sRGB"), mode, "RGB")
     except ImageCms.PyCMSError:
-        _warn_once("A photo's colour profile is damaged or meant for other channels. Like a viewer, we ignore it.")
+        warn_once("A photo's colour profile is damaged or meant for other channels. Like a viewer, we ignore it.")
         return None
     levels = np.arange(0, 256, 51, dtype=np.uint8)
     cube = np.stack(np.meshgrid(levels, levels, levels), -1).reshape(1, -1, 3)

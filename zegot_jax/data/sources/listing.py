@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.images.masks import Labels
+from zegot_jax.data.images.photos import AS_PLAIN_PHOTOS, Rendering
 from zegot_jax.data.lists import read_list
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.errors import ZegotError
@@ -61,7 +62,7 @@ class Sample:
     photo: Path | Callable[[], bytes]
     mask: Path  # the file that the labels come from
     read_labels: Callable[[Path], Any]  # gives `Labels`, or a `Painter` where they depend on the photo
-    bands: Sequence[int] = ()
+    rendering: Rendering = AS_PLAIN_PHOTOS
     is_empty: bool = False  # nothing was drawn on it
 
 

@@ -51,6 +51,7 @@ class ZegotSegmentation(tfds.core.dataset_builder.ShardBasedBuilder):
                 official_counts=dict(self._listing.official_counts),
                 names=self._classes.names,
                 texts=self._classes.texts,
+                wordings=self._classes.wordings,
                 pixels={},
             ),
         )

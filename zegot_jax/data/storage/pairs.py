@@ -1,27 +1,38 @@
 """Checks that a photo and its mask belong together, and encodes the pair for storage."""
 
 import hashlib
-import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
+from PIL import Image
 
-from zegot_jax.data.images.decoding import decode
+from zegot_jax.data.images.decoding import StoredImage, decode
 from zegot_jax.data.images.masks import Labels, encode_labels
-from zegot_jax.data.images.photos import as_shown, turned_upright
+from zegot_jax.data.images.photos import (
+    Rendering,
+    as_png,
+    as_shown,
+    notes_of,
+    spread_of,
+    turned_upright,
+    void_where_missing,
+)
+from zegot_jax.data.images.ranges import Spread
+from zegot_jax.data.images.scenes import Scene
 from zegot_jax.data.sources.listing import Frame, Note, Orientation, Painted, Sample, Size
 from zegot_jax.errors import ZegotError
 
 
 class Pair(NamedTuple):
-    photo: bytes  # the original file, untouched unless bands were chosen
+    photo: bytes  # the original file, untouched unless it is a scene or bands were chosen
     labels: bytes  # for the upright photo
     pixel_counts: Int[np.ndarray, " void_and_K"]
     notes: Sequence[Note]
     fingerprint: bytes  # of the upright pixels, if asked for
+    spread: Spread | None  # of a scene's values
 
 
 def check_pair(
@@ -32,11 +43,9 @@ def check_pair(
     problems = []
     try:
         content = sample.photo.read_bytes() if isinstance(sample.photo, Path) else sample.photo()
-        stored = decode(content, name)
-        photo = as_shown(stored, name, sample.bands)
-        if sample.bands and stored.format == "TIFF":
-            photo.save(buffer := io.BytesIO(), "PNG", compress_level=1)
-            content = buffer.getvalue()
+        stored = decode(content, name, sample.rendering.reads_scenes)
+        photo = as_shown(stored, name, sample.rendering)
+        content = _self_contained(stored, photo, sample.rendering, name) or content
     except OSError as error:
         problems.append(f"{name} cannot be read: {error.strerror}. Restore it, or take it off the list.")
     except ZegotError as error:
@@ -53,9 +62,19 @@ def check_pair(
         labels = _align(labels, size, stored.orientation, Orientation("upright") if is_upright else orientation, sample)
     except ZegotError as error:
         return [*problems, str(error)]
+    labels = void_where_missing(labels, photo)
+    spread = spread_of(stored, name, sample.rendering) if notes_of(photo).value_range or stored.is_scene else None
     digest = hashlib.sha256(str(size).encode() + photo.tobytes()).digest() if fingerprint else b""
     counts = np.bincount(labels.ravel() + 1, minlength=class_count + 1)
-    return Pair(content, encode_labels(labels), counts, notes, digest)
+    return Pair(content, encode_labels(labels), counts, notes, digest, spread)
+
+
+def _self_contained(stored: StoredImage, photo: Image.Image, rendering: Rendering, name: object) -> bytes | None:
+    """What to store in place of a file that needs its sidecars or a choice of bands. A range is applied later."""
+    bands, notes = rendering.bands if stored.format == "TIFF" else (), notes_of(photo)
+    if notes.value_range and rendering.stretches:
+        return Scene.of(stored, bands, name).as_tiff()
+    return as_png(photo) if bands or (stored.is_scene and notes.missing is not None) else None
 
 
 def _align(labels: Labels, size: Size, exif: int, orientation: Orientation, sample: Sample) -> Labels:

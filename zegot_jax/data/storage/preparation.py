@@ -77,14 +77,16 @@ def _copies(settings: DataSettings, home: Path) -> list[Path]:
 
 
 def _copy_without_raw_files(settings: DataSettings, home: Path) -> Path | None:
-    own = _copies(settings, home)
-    if not (copies := own or _copies(migrations.with_older_rules(settings), home)):
+    read_with = next(
+        (one for one in (settings, *migrations.with_older_rules(settings)) if _copies(one, home)), settings
+    )
+    if not (copies := _copies(read_with, home)):
         return None
     _log.warning("%s is gone, so the copy prepared from it is used: %s", data_root(settings), copies[-1])
     if migrations.may_be_misread(stored_metadata(copies[-1])):
         _log.warning("%s. Restore the raw files to have it prepared again.", migrations.MISREAD)
-    elif not own:
-        _log.warning(migrations.READ_BY_OLDER_RULES)
+    elif read_with != settings:
+        _log.warning(migrations.read_by_older_rules(read_with))
     return copies[-1]
 
 

@@ -11,7 +11,8 @@ from PIL import Image
 from zegot_jax.data.classes import ClassList
 from zegot_jax.data.images.decoding import decode
 from zegot_jax.data.images.masks import Labels, decode_labels
-from zegot_jax.data.images.photos import as_shown
+from zegot_jax.data.images.photos import AS_PLAIN_PHOTOS, Rendering, as_shown
+from zegot_jax.data.images.ranges import RANGE_NOTICE
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.sources import source_of
 from zegot_jax.data.storage import builders
@@ -35,6 +36,7 @@ class Split:
 
     records: Any
     applies_profiles: bool = True  # published scores on the benchmarks are of the RGB values as stored
+    rendering: Rendering = AS_PLAIN_PHOTOS
 
     def __len__(self) -> int:
         return len(self.records)
@@ -43,8 +45,9 @@ class Split:
         record = self.records[index]
         id_ = record["id"].decode()
         name = f"The prepared photo of {id_!r}"
-        stored = decode(record["photo"], name)
-        photo = as_shown(stored if self.applies_profiles else dataclasses.replace(stored, profile=None), name)
+        stored = decode(record["photo"], name, self.rendering.reads_scenes)
+        stored = stored if self.applies_profiles else dataclasses.replace(stored, profile=None)
+        photo = as_shown(stored, name, self.rendering)
         photo.info.pop("icc_profile", None)
         return Example(id_, photo, decode_labels(record["labels"]))
 
@@ -58,7 +61,7 @@ class PreparedData:
     form: str
     official_counts: dict[str, int]
     pixels: dict[str, list[int]]  # for each split: void, then each class
-    settings: DataSettings
+    settings: DataSettings  # with the range that was measured, if none was given
 
     @property
     def fingerprints(self) -> dict[str, str]:
@@ -80,17 +83,23 @@ def prepare(settings: DataSettings) -> PreparedData:
     data = _open(settings, prepared_folder(dataclasses.replace(settings, unseen=())))
     for warning in coverage_warnings(data.classes, data.pixels, settings.eval_split):
         _log.warning(warning)
+    if data.settings.value_range:
+        _log.info(RANGE_NOTICE, *data.settings.value_range, "data.value_range")
     return data
 
 
 def _open(settings: DataSettings, folder: Path) -> PreparedData:
     try:
         records, metadata = builders.open_built(folder)
-        splits = {str(name): Split(source, settings.name == "custom") for name, source in records.items()}
         names, texts = metadata["names"], metadata["texts"]
     except Exception as error:  # TFDS, protobuf and ArrayRecord each have their own
         raise ZegotError(f"The prepared data in {folder} is damaged ({error!r}). Delete it and run again.") from error
+    if not settings.value_range:
+        settings = dataclasses.replace(settings, value_range=tuple(metadata.get("value_range", ())))
+    rendering = dataclasses.replace(Rendering.of_data(settings), bands=())  # they were chosen when it was stored
+    splits = {str(name): Split(source, settings.name == "custom", rendering) for name, source in records.items()}
     listed = ClassList.of(names, texts=dict(zip(names, texts, strict=True)))
+    listed = listed.with_wordings(metadata.get("wordings") or listed.all_wordings)
     classes = with_unseen(listed, metadata["pixels"].get("train"), settings)
     pixels = {split: counts + [0] * (len(classes) - len(listed)) for split, counts in metadata["pixels"].items()}
     return PreparedData(

@@ -3,6 +3,7 @@
 import collections
 from typing import Any, NamedTuple
 
+from zegot_jax.data.images.ranges import Spread, common_range
 from zegot_jax.data.settings import UNLABELLED_SPLIT
 from zegot_jax.data.sources.listing import Note
 from zegot_jax.data.storage.pairs import Pair
@@ -22,6 +23,7 @@ class Survey:
         self._counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
         self._first: dict[str, tuple[Note, _Photo]] = {}
         self._copies: dict[bytes, list[_Photo]] = collections.defaultdict(list)
+        self._spreads: dict[str, list[Spread]] = collections.defaultdict(list)
 
     def add(self, split: str, id_: str, pair: Pair) -> None:
         """In the order of storage."""
@@ -32,9 +34,13 @@ class Survey:
             self._first.setdefault(note.what, (note, photo))
         if pair.fingerprint:
             self._copies[pair.fingerprint].append(photo)
+        if pair.spread:
+            self._spreads[split].append(pair.spread)
 
     def as_json(self) -> dict[str, Any]:
+        trained_on = [*self._spreads.get("train", ()), *self._spreads.get(UNLABELLED_SPLIT, ())]
         return {
+            "value_range": common_range(trained_on or [one for some in self._spreads.values() for one in some]),
             "warnings": [self._summary(*first) for first in self._first.values()] + self._leaks(),
             "photos_to_check": [[photo.split, photo.position] for _, photo in self._first.values()],
         }

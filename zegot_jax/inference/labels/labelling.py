@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float, Int, UInt8
 from PIL import Image
 
-from zegot_jax.data.images.photos import Photo, read_photo
+from zegot_jax.data.images.photos import USUAL, Photo, Rendering, read_photo
+from zegot_jax.data.images.scenes import Missing
 from zegot_jax.errors import ZegotError
 from zegot_jax.inference.labels.channels import Scorer, best_in
 from zegot_jax.inference.labels.refinement import MAX_CLASSES, Refiner, Span
@@ -26,19 +27,19 @@ _NOTEBOOK_SIDE = 1200
 class Segmentation:
     """One photo's result, at the size of the upright photo."""
 
-    labels: Int[np.ndarray, "H W"]  # indices into `classes`; -1 where the confidence is below the threshold
+    labels: Int[np.ndarray, "H W"]  # indices into `classes`; -1 below the threshold, and where there is no data
     classes: list[str]
     probabilities: Float[np.ndarray, "H W K"] | None = None
     # As it was given, so that a list of results for files holds no pixels.
     _photo: Photo | None = dataclasses.field(default=None, repr=False, compare=False)
-    _bands: Sequence[int] = dataclasses.field(default=(), repr=False, compare=False)
+    _rendering: Rendering = dataclasses.field(default=USUAL, repr=False, compare=False)
 
     def overlay(self, photo: Photo | None = None, *, opacity: float = 0.5) -> Image.Image:
         """The photo under its classes' colours, with a legend. Give `photo` if the segmented file has moved."""
         from zegot_jax.figures.overlay import draw_overlay  # matplotlib is slow to import
 
         photo = self._photo if photo is None else photo
-        image = None if photo is None else read_photo(photo, self._bands)
+        image = None if photo is None else read_photo(photo, self._rendering)
         if image is None or image.size != self.labels.shape[::-1]:
             raise ZegotError(f"Give overlay() the photo that was segmented, which is {self.labels.shape[::-1]} pixels.")
         if not 0 <= opacity <= 1:
@@ -55,13 +56,19 @@ class Segmentation:
         return encoded.getvalue()
 
 
+def rendering_of(result: Segmentation) -> Rendering:
+    """How its photo was shown to the network. A function stays out of `Segmentation`'s public interface."""
+    return result._rendering  # noqa: SLF001
+
+
 class Source(NamedTuple):
     """What labelling needs to know of a photo."""
 
     photo: Photo
     layout: Layout
-    bands: Sequence[int] = ()
+    rendering: Rendering = USUAL
     guide: UInt8[np.ndarray, "h w 3"] | None = None  # for refinement
+    missing: Missing | None = None
 
 
 class _Labelled(NamedTuple):
@@ -96,7 +103,11 @@ class Labeller:
                 labels[place][probabilities.max(0) < self.threshold] = UNLABELLED
             if probabilities is not None and kept is not None:
                 kept[place] = np.moveaxis(probabilities[np.argsort(places)], 0, -1)
-        return Segmentation(labels, list(self.names), kept, source.photo, source.bands)
+        if source.missing is not None:
+            np.copyto(labels, UNLABELLED, where=source.missing)
+            if kept is not None:
+                kept[source.missing] = 0
+        return Segmentation(labels, list(self.names), kept, source.photo, source.rendering)
 
     @property
     def _needs_probabilities(self) -> bool:

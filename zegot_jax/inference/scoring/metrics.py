@@ -92,7 +92,7 @@ def format_result(result: Mapping[str, Any]) -> str:
             cells = (_percent(gain[name][key]).rjust(len(title)) for name, title in titles.items())
             lines.append("  ".join([label.ljust(width), *cells]))
     if found := result.get("found"):
-        lines += ["", f"Found with no outlines, in {found['images']:,} training photos:"]
+        lines += ["", f"Found by the search, in {found['images']:,} training photos:"]
         for name, finding in found["classes"].items():
             lines.append(f"{name:<{width}}  {finding['share']:6.2f}% of the pixels, in {finding['photos']:,} photo(s)")
     return "\n".join(lines)

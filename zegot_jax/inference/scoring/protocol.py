@@ -16,6 +16,7 @@ from zegot_jax.runs.record import OPERATIONAL, PLACES, RunRecord
 
 # Only training reads these, or the split's name and fingerprint already tell of them.
 _NOT_SCORED_BY = (
+    "data.unseen_outlines",
     "data.undrawn",
     "data.scale_range",
     "data.colour_jitter",
@@ -70,7 +71,7 @@ def scored_classes(data: PreparedData, record: RunRecord | None) -> ClassList:
 def describe_protocol(pipeline: Pipeline, data: PreparedData, split: str, refine: bool) -> list[str]:
     predictor, crop, record = pipeline.predictor, pipeline.crop_size, pipeline.record
     settings = predictor.model.settings
-    background = "background is a class" if data.classes.find("background") is not None else "void pixels ignored"
+    background = "background is a class" if data.classes.background is not None else "void pixels ignored"
     parts = [
         f"{data.form}, {split} split, {len(data.split(split)):,} photos, {len(data.classes)} classes, {background}"
     ]

@@ -34,17 +34,13 @@ class Floor(NamedTuple):
     probability: float
 
 
-def background_place(classes: ClassList) -> int | None:
-    return next((place for place, own in enumerate(classes.all_wordings) if BACKGROUND in own), None)
-
-
 def with_ready_background(classes: ClassList) -> ClassList:
-    """Adds the nouns to a class that is just `background`. One with wordings of its own is left as it is."""
-    wordings = list(classes.all_wordings)
-    if (BACKGROUND,) not in wordings:
+    """Adds the nouns to the background, unless it has wordings of its own."""
+    wordings, place = list(classes.all_wordings), classes.background
+    if place is None or len(wordings[place]) > 1:
         return classes
     last_words = {wording.split()[-1] for own in wordings for wording in own}
     named = last_words | {word.removesuffix(plural) for word in last_words for plural in ("s", "es")}
     nouns = [noun for group in _NOUNS if named.isdisjoint(group) for noun in group]
-    wordings[wordings.index((BACKGROUND,))] = (BACKGROUND, *nouns)
+    wordings[place] = (BACKGROUND, *nouns)
     return classes.with_wordings(wordings)

@@ -5,7 +5,6 @@ from typing import Any
 from zegot_jax.clip.model import Clip
 from zegot_jax.data.storage.prepared import PreparedData
 from zegot_jax.inference.pipeline import Pipeline
-from zegot_jax.inference.untrained.background import background_place
 
 # By the data's name and its number of classes.
 _BENCHMARKS = {
@@ -43,7 +42,7 @@ def published_score(
     benchmark = _BENCHMARKS.get((data.name, len(data.classes)))
     if pipeline.record or benchmark is None or split != "val" or not _is_vit_b16(model.clip):
         return None
-    if protocol is None and background_place(data.classes) is not None:
+    if protocol is None and data.classes.background is not None:
         return None  # those scores rest on the protocol's background
     official = data.official_counts.get(split, photos)
     differences = {

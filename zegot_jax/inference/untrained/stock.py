@@ -9,8 +9,8 @@ import numpy as np
 from zegot_jax.clip.files.sources import MINI
 from zegot_jax.clip.model import Clip
 from zegot_jax.clip.towers.readouts import best_readout, check_readout
-from zegot_jax.data.classes import ClassList, readable
-from zegot_jax.inference import wordings
+from zegot_jax.data import wordings
+from zegot_jax.data.classes import ClassList
 from zegot_jax.inference.untrained.background import with_ready_background
 from zegot_jax.inference.windows.cutting import Scan
 from zegot_jax.model import prompts
@@ -101,13 +101,6 @@ def classes_of_data(data_name: str, classes: ClassList) -> ClassList:
         pairs = zip(classes.names, classes.all_wordings, strict=True)
         classes = wordings.worded(classes, [_VOC_WORDINGS.get(name, own) for name, own in pairs])
     elif data_name == "custom":
-        pairs = zip(classes.names, classes.all_wordings, strict=True)
-        classes = wordings.worded(classes, [[*_own_wordings(name, own[0]), *own[1:]] for name, own in pairs])
+        classes = wordings.with_wordings_of_names(classes)  # an earlier reader left the names whole
     # In PASCAL Context, what lies behind objects has classes of its own.
     return classes if data_name == "context" else with_ready_background(classes)
-
-
-def _own_wordings(name: str, text: str) -> list[str]:
-    if text != readable(name):  # the data's reader has chosen it
-        return [text]
-    return [piece for piece in wordings.split(text, wordings.IN_A_FILE) if piece.strip()] or [text]

@@ -106,6 +106,7 @@ def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection
         > 1
     ):
         raise ZegotError("The hosts have different CLIP weights, guides or data. Give every host the same files.")
+    config = overridden(config, {"data.value_range": data.settings.value_range})
     if config.model.readout == "auto":
         readout = earlier.config.model.readout if earlier else default_readout(clip)
         config = overridden(config, {"model.readout": readout})
@@ -136,13 +137,15 @@ def _load_data(config: ConfigDict) -> tuple[PreparedData, UnlabelledPhotos]:
     for split in ("train", config.data.eval_split):  # a missing one should not surface only after training
         data.split(split)
     unlabelled = UnlabelledPhotos.of(data)
+    if (value_range := unlabelled.rendering.value_range) != data.settings.value_range:  # only extra photos are scenes
+        data = prepare(dataclasses.replace(data.settings, value_range=value_range))
     if len(unlabelled) and not config.training.self_training:
         raise ZegotError("Photos with no labels are of use only in self-training. Set training.self_training=True.")
-    if config.training.setting == "supervised" and data.classes.undrawn:
+    if config.training.setting == "supervised" and data.classes.never_drawn:
         _log.warning(
             "Supervised training gets no outlines of %s, and only learns never to predict them. Set "
             "training.setting=transductive to have them found.",
-            ", ".join(data.classes.undrawn),
+            ", ".join(data.classes.never_drawn),
         )
     unlabelled.check(data)
     return data, unlabelled

@@ -54,7 +54,7 @@ class Teacher:
     @classmethod
     def of(cls, config: ConfigDict, model: ZegOT, classes: ClassList, unlabelled_photos: bool) -> "Teacher":
         training = config.training
-        possible = {HIDDEN: classes.is_unseen & ~classes.is_undrawn, UNDRAWN: classes.is_undrawn}
+        possible = {HIDDEN: classes.is_hidden, UNDRAWN: classes.is_undrawn}
         possible = {marker: members for marker, members in possible.items() if members.any()}
         markers = (*possible, *[UNLABELLED] * unlabelled_photos)
         search = Search(model, classes, unlabelled_photos) if classes.undrawn or unlabelled_photos else None

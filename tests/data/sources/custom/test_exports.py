@@ -189,7 +189,8 @@ def test_data_yaml_gives_the_splits_and_the_names(tmp_path, labels, entries, tra
     listing = listing_of(tmp_path)
     assert listing.classes.names == ("background", "cat")
     assert [[sample.photo.parent.name for sample in listing.splits[name]] for name in ("train", "val")] == [train, val]
-    assert warning in warned(tmp_path)
+    warnings = [line for line in warned(tmp_path).splitlines() if "pixel for pixel" not in line]  # the photos are equal
+    assert [warning in line for line in warnings] == ([True] if warning else [])
 
 
 def test_a_labelme_circle(tmp_path):

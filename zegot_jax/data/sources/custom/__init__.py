@@ -3,7 +3,8 @@
 import dataclasses
 from types import ModuleType
 
-from zegot_jax.data.classes import ClassList
+from zegot_jax.data.classes import ClassList, wordings_in
+from zegot_jax.data.images.photos import Rendering
 from zegot_jax.data.settings import UNLABELLED_SPLIT, DataSettings
 from zegot_jax.data.sources.custom import (
     cityscapes_layout,
@@ -17,6 +18,7 @@ from zegot_jax.data.sources.custom import (
 from zegot_jax.data.sources.custom.export import REVISIONS, Export, read_marks
 from zegot_jax.data.sources.custom.splits import with_val_split
 from zegot_jax.data.sources.listing import Listing, MissingDataError, Orientation, require_layout
+from zegot_jax.data.wordings import with_wordings_of_names
 from zegot_jax.errors import ZegotError, require_choice
 
 _FORMATS = {"masks": mask_folders, "coco": coco, "labelme": labelme, "yolo": yolo, "cityscapes": cityscapes_layout}
@@ -30,7 +32,7 @@ Roboflow, CVAT or labelme. Or set it to a folder that holds:
 def class_list(settings: DataSettings) -> ClassList:
     classes = find(settings).classes
     assert classes is not None
-    return classes
+    return classes.with_unseen(settings.unseen)
 
 
 def find(settings: DataSettings) -> Listing:
@@ -40,9 +42,11 @@ def find(settings: DataSettings) -> Listing:
     require_choice("data.mask_orientation", settings.mask_orientation, ("auto", "upright", "stored"))
     require_choice("data.shape_order", settings.shape_order, ("auto", "file", "area"))
     require_choice("data.empty_photos", settings.empty_photos, ("keep", "drop", UNLABELLED_SPLIT))
-    require_choice("data.reader_revision", settings.reader_revision, REVISIONS)
+    require_choice("data.reader_revision", settings.reader_revision, list(REVISIONS))
     if not 0 < settings.val_share < 1:
         raise ZegotError(f"data.val_share is {settings.val_share}. It must lie between 0 and 1, such as 0.2.")
+    if settings.value_range and settings.bands and settings.reader_revision < 4:
+        raise ZegotError("data.value_range with data.bands needs --config.data.reader_revision=4, in a new run.")
     if not root.is_dir():
         problem = "it is a file, not the unpacked folder" if root.exists() else "there is no such folder"
         raise MissingDataError(f"No custom data at {root}: {problem}. {_INSTRUCTIONS}")
@@ -54,18 +58,29 @@ def find(settings: DataSettings) -> Listing:
     labelled, unlabelled = empty_photos.set_apart(listing.splits, export)
     splits = {**with_val_split(labelled, export), **unlabelled}
     chosen = Orientation(settings.mask_orientation, is_binding=not export.is_read_as_before)
-    if settings.bands:
-        splits = {name: [dataclasses.replace(s, bands=settings.bands) for s in split] for name, split in splits.items()}
+    rendering = dataclasses.replace(Rendering.of_data(settings), value_range=())  # it applies when a photo is read
+    splits = {name: [dataclasses.replace(s, rendering=rendering) for s in split] for name, split in splits.items()}
     return dataclasses.replace(
         listing,
         splits=splits,
+        classes=_worded(listing.classes, export),
         form=f"custom data ({listing.form})",
-        meaning=[settings.reader_revision, listing.meaning],
+        meaning=[settings.reader_revision, listing.meaning, *export.stamps_of_sidecars()],
         problems=export.problems,
         warnings=export.warnings,
         orientation=listing.orientation if settings.mask_orientation == "auto" else chosen,
         may_repeat_photos=True,
     )
+
+
+def _worded(classes: ClassList, export: Export) -> ClassList:
+    several = [text for text in classes.texts if len(wordings_in(text)) > 1]
+    if several and export.corrects(f"took {several[0]!r} for one wording", since=4):
+        try:
+            return with_wordings_of_names(classes)
+        except ZegotError as error:
+            raise ZegotError(f"{export.root}: {error} data.rename gives a class another name.") from None
+    return classes
 
 
 def _format_of(export: Export) -> ModuleType:

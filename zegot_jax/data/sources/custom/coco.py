@@ -6,7 +6,7 @@ import re
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
-from zegot_jax.data.sources.custom.export import NO_SPLIT, SPLIT_WORDS, Export, as_in_release_0_2, read_marks
+from zegot_jax.data.sources.custom.export import NO_SPLIT, SPLIT_WORDS, Export, as_in_release, read_marks
 from zegot_jax.data.sources.custom.regions import Region, coco_region, runs_region
 from zegot_jax.data.sources.custom.shapes import MALFORMED, Shape, ShapePainter, cause_of
 from zegot_jax.data.sources.custom.unread_formats import refuse_unread
@@ -15,9 +15,10 @@ from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json
 
 _FORM = "COCO JSON"
+OUR_DESCRIPTION = "Model-labelled by zegot_jax"
 _OTHER_TASKS = ("captions_", "person_keypoints_", "panoptic_", "image_info_")
 _MISPLACED = Note(
-    "photo(s) from Label Studio have an EXIF rotation", as_in_release_0_2("put their labels beside the objects")
+    "photo(s) from Label Studio have an EXIF rotation", as_in_release("put their labels beside the objects")
 )
 
 
@@ -51,6 +52,7 @@ class _File:
             refuse_unread([path])
             raise ZegotError(f"{path} is not valid COCO JSON: {cause_of(error)}. Export it again.") from error
         self.is_from_label_studio = "Label Studio" in str(content.get("info"))
+        self.is_from_predict = OUR_DESCRIPTION in str(content.get("info"))
 
     def _name_of(self, category: dict[str, Any]) -> str:
         is_null = category["name"] is None and self._export.corrects("called a category with no name 'None'")
@@ -182,7 +184,7 @@ def _drawing(file: _File, image: Any, painter: ShapePainter, export: Export, pat
     def paint(frame: Frame) -> Painted:
         is_stretched = is_upright and listed == frame.stored != frame.upright
         size = frame.upright if is_stretched and not export.is_read_as_before else listed
-        shapes = [_shape(annotation, listed, size) for annotation in file.annotations[image]]
+        shapes = [_shape(annotation, listed, size, file.is_from_predict) for annotation in file.annotations[image]]
         painted = painter.paint(shapes, size, frame, f"{path}, {name}")
         if is_stretched and export.is_read_as_before:
             return painted._replace(notes=[_MISPLACED])
@@ -191,7 +193,7 @@ def _drawing(file: _File, image: Any, painter: ShapePainter, export: Export, pat
     return paint
 
 
-def _shape(annotation: _Annotation, listed: Size, size: Size) -> Shape:
+def _shape(annotation: _Annotation, listed: Size, size: Size, is_from_predict: bool) -> Shape:
     name, outline, box = annotation
     across, down = (1, 1) if size == listed else (size[1] / listed[1], size[0] / listed[0])
 
@@ -205,4 +207,4 @@ def _shape(annotation: _Annotation, listed: Size, size: Size) -> Shape:
         corners = [x * across, y * down, (x + width) * across, (y + height) * down]
     except MALFORMED:
         corners = None
-    return Shape(name, region if outline else None, corners)
+    return Shape(name, region if outline else None, corners, outline, is_from_predict)

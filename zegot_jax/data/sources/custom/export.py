@@ -6,15 +6,20 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from zegot_jax.data import predicted_shapes
 from zegot_jax.data.class_files.reading import ClassFile, read_class_file
 from zegot_jax.data.classes import ClassList
+from zegot_jax.data.images import sidecars
+from zegot_jax.data.images.folders import source_mark
 from zegot_jax.data.images.photos import PHOTO_SUFFIXES, list_files
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.sources.custom.renaming import Renaming
 from zegot_jax.errors import ZegotError
+from zegot_jax.files import refuse_lfs_pointer
 
 NO_SPLIT = ""
-REVISIONS = (2, 3)  # of `data.reader_revision`. What changes the labels of an export that was accepted needs a new one
+# Of `data.reader_revision`, with the release that read so. What changes an accepted export's labels needs a new one.
+REVISIONS = {2: "0.2.0", 3: "0.3.0", 4: "0.4.0"}
 SPLIT_WORDS = {
     **dict.fromkeys(("train", "training"), "train"),
     **dict.fromkeys(("val", "valid", "validation"), "val"),
@@ -33,6 +38,8 @@ _CLASS_FILE = re.compile(
     r"(_?classes|class|class[ _-]?(names|list|dict|map|colou?rs)|labels|label[ _-]?(map|names|colou?rs)|categories"
     r"|id2label|objectinfo150)\.(txt|csv|tsv|json|ya?ml|names)"
 )
+MASK_WORDS = "masks?|labels?|labelids|lab|gt|seg|segmentation|annotation"
+MASK_ENDING = re.compile(rf"[ ._-]({MASK_WORDS})$", re.IGNORECASE)
 _HEAD_BYTES = 2**16
 
 
@@ -66,10 +73,10 @@ def _telling_keys(text: str) -> set[str]:
     return keys | {"shapes"} if has_photo else keys
 
 
-def as_in_release_0_2(fault: str) -> str:
+def as_in_release(fault: str, revision: int = 2) -> str:
     return (
-        f"data.reader_revision is 2, so this export is read as in release 0.2.0, which {fault}. In a new run, pass "
-        f"--config.data.reader_revision={REVISIONS[-1]}."
+        f"data.reader_revision is {revision}, so this export is read as in release {REVISIONS[revision]}, which "
+        f"{fault}. In a new run, pass --config.data.reader_revision={max(REVISIONS)}."
     )
 
 
@@ -79,7 +86,7 @@ class Export:
         self.problems: list[str] = []
         self.warnings: list[str] = []
         self.renaming = Renaming(settings.rename)
-        self.is_read_as_before = settings.reader_revision == REVISIONS[0]
+        self.is_read_as_before = settings.reader_revision == min(REVISIONS)
         # Prepared data and its sheet may be kept inside the export.
         self.files = [path for path in list_files(root, ("",)) if "zegot_segmentation" not in self.parts(path)]
         self._has_plain_folders = (root / "images").is_dir() and (root / "masks").is_dir()
@@ -94,24 +101,49 @@ class Export:
 
     @functools.cached_property
     def images(self) -> list[Path]:
-        return self.ending_in(*PHOTO_SUFFIXES)
+        images = self.ending_in(*PHOTO_SUFFIXES)
+        results = {path for path in images if not self._may_be_a_mask(path) and source_mark(path)}
+        if results and self.corrects(f"took results of ours for photos, such as {min(results)}", since=4):
+            return [path for path in images if path not in results]
+        return images
+
+    def _may_be_a_mask(self, path: Path) -> bool:
+        """A label map of ours is one where it has been put as one."""
+        is_placed = self.place(path).role == "mask" or MASK_ENDING.search(path.stem)
+        return bool(is_placed) and not path.stem.endswith("_overlay")
+
+    @functools.cached_property
+    def predicted_marks(self) -> set[str]:
+        """Of the shapes that `predict` wrote. An order that the user chose goes before them."""
+        files = self.ending_in(predicted_shapes.SUFFIX) if self.settings.shape_order == "auto" else []
+        is_used = files and self.corrects("let predicted shapes cover corrected ones", since=4)
+        return predicted_shapes.marks_in(files) if is_used else set()
+
+    def stamps_of_sidecars(self) -> list[tuple[str, int, int]]:
+        """They decide labels too, from revision 4 on."""
+        files = self.ending_in(predicted_shapes.SUFFIX, *sidecars.SUFFIXES) * (self.settings.reader_revision >= 4)
+        return [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files]
 
     @functools.cached_property
     def json_keys(self) -> dict[Path, set[str]]:
         """The keys that tell each JSON file's format without parsing it. They are mostly near the start."""
         keys = {}
         for path in self.ending_in(".json"):
-            keys[path] = _telling_keys(read_marks(path, _HEAD_BYTES))
+            head = read_marks(path, _HEAD_BYTES)
+            if self.settings.reader_revision >= 4:  # an older run may have passed over it
+                refuse_lfs_pointer(head.encode("latin-1"), path)
+            keys[path] = _telling_keys(head)
             late = set() if keys[path] else _telling_keys(read_marks(path))
             if late and self.corrects(f"overlooked {path.name}"):
                 keys[path] = late
         return keys
 
-    def corrects(self, fault: str) -> bool:
-        """Asked where the export meets a fault of release 0.2.0. A run that began on those labels must keep them."""
-        if self.is_read_as_before and (warning := as_in_release_0_2(fault)) not in self.warnings:
+    def corrects(self, fault: str, since: int = 3) -> bool:
+        """Asked where the export meets a fault of an earlier revision. A run that began on those labels keeps them."""
+        revision = self.settings.reader_revision
+        if revision < since and (warning := as_in_release(fault, revision)) not in self.warnings:
             self.warnings.append(warning)
-        return not self.is_read_as_before
+        return revision >= since
 
     def place(self, path: Path) -> Place:
         folders = self.parts(path)[:-1]
@@ -141,7 +173,7 @@ class Export:
 
     def class_list(self, names: Sequence[str], origin: Path, texts: Mapping[str, str] | None = None) -> ClassList:
         try:
-            return ClassList.of(names, self.settings.unseen, texts)
+            return ClassList.of(names, texts=texts)
         except ZegotError as error:
             raise ZegotError(f"{origin}: {error}") from None
 

@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from zegot_jax.data.class_files.reading import IGNORE
-from zegot_jax.data.classes import readable
+from zegot_jax.data.classes import BACKGROUND, readable, wordings_in
 from zegot_jax.data.images.decoding import decode
 from zegot_jax.data.images.photos import as_shown
 from zegot_jax.data.settings import UNLABELLED_SPLIT
@@ -150,21 +150,31 @@ def _embedded_photo(path: Path) -> bytes:
 
 
 def _painter(drawn: dict[str, Path], export: Export) -> ShapePainter:
-    if (file := export.class_file()) is None:
-        return ShapePainter(sorted(drawn, key=readable), drawn, export, export.root, _FORM, usual_order="file")
-    renamed = export.renaming.of
-    listed = {readable(renamed(name)) for name in file.names} | {"background"}
+    file, renamed = export.class_file(), export.renaming.of
+    aliases = _aliases(list(map(renamed, drawn)), list(map(renamed, file.names if file else drawn)), bool(file), export)
+    if file is None:
+        return ShapePainter(sorted(drawn, key=readable), drawn, export, export.root, _FORM, "file", aliases)
+    listed = {readable(renamed(name)) for name in file.names} | {BACKGROUND}
     unlisted = [
         f"{name!r}, in {path}.{did_you_mean(name, file.names)}"
         for name, path in drawn.items()
-        if renamed(name) != IGNORE and readable(renamed(name)) not in listed
+        if renamed(name) not in (IGNORE, *aliases) and readable(renamed(name)) not in listed
     ]
     if unlisted:
         raise ZegotError(
             f"{file.path} lacks labels that were drawn. Add them, or give them listed names with data.rename, as in "
             f'--config.data.rename="cow-*=cow":{bullet_list(unlisted)}'
         )
-    return ShapePainter([*file.names, *drawn], drawn, export, file.path, _FORM, usual_order="file")
+    return ShapePainter([*file.names, *drawn], drawn, export, file.path, _FORM, "file", aliases)
+
+
+def _aliases(typed: list[str], classes: list[str], are_listed: bool, export: Export) -> dict[str, str]:
+    """Labels are typed by hand, so `bag` may stand for `bag|purse`. Only a list can say that commas part wordings."""
+    worded = [name for name in classes if are_listed or "|" in name]
+    own_classes = set(map(readable, worded))
+    holders = {readable(wording): name for name in reversed(worded) for wording in wordings_in(name)}
+    aliases = {name: holders[form] for name in typed if (form := readable(name)) in holders and form not in own_classes}
+    return aliases if aliases and export.corrects(f"took {min(aliases)!r} for a class of its own", since=4) else {}
 
 
 def _drawing(painter: ShapePainter, path: Path) -> Painter:
@@ -174,7 +184,7 @@ def _drawing(painter: ShapePainter, path: Path) -> Painter:
             height, width = content.get("imageHeight"), content.get("imageWidth")
             size = (int(height), int(width)) if height and width else painter.size_in(frame)  # early versions
             shapes = [
-                Shape(_label(shape), functools.partial(_region, shape, size, path), shape.get("points"))
+                Shape(_label(shape), functools.partial(_region, shape, size, path), *[shape.get("points")] * 2)
                 for shape in content["shapes"]
             ]
         except MALFORMED as error:

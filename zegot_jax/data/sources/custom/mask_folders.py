@@ -12,7 +12,7 @@ from zegot_jax.data.sources import ade20k
 from zegot_jax.data.sources.custom import unread_formats
 from zegot_jax.data.sources.custom.data_yaml import DataYaml, find_data_yaml
 from zegot_jax.data.sources.custom.empty_photos import bare_sample
-from zegot_jax.data.sources.custom.export import NO_SPLIT, Export
+from zegot_jax.data.sources.custom.export import MASK_ENDING, MASK_WORDS, NO_SPLIT, Export
 from zegot_jax.data.sources.custom.mask_meaning import mask_code
 from zegot_jax.data.sources.custom.mask_reader import MaskReader
 from zegot_jax.data.sources.custom.splits import Splits, split_by_lists
@@ -20,10 +20,8 @@ from zegot_jax.data.sources.listing import Listing, Orientation, Sample
 from zegot_jax.errors import ZegotError
 
 Key = tuple[str, str]  # a split and an id
-_MASK_WORDS = "masks?|labels?|labelids|lab|gt|seg|segmentation|annotation"
-_MASK_ENDING = re.compile(rf"[ ._-]({_MASK_WORDS})$", re.IGNORECASE)
 _KIND = re.compile(r"[ ._-]colou?r$", re.IGNORECASE)  # as in `_color_mask`
-_AFFIX_WORDS = f"{_MASK_WORDS}|image|img|photo|sat|rgb"
+_AFFIX_WORDS = f"{MASK_WORDS}|image|img|photo|sat|rgb"
 _AFFIX = re.compile(rf"[ ._-]({_AFFIX_WORDS}|l|m)$|(^|(?<=/))({_AFFIX_WORDS})[ ._-]", re.IGNORECASE)
 
 
@@ -96,7 +94,7 @@ def _photos_and_masks(export: Export) -> tuple[list[Path], list[Path]]:
     if by_role["mask"]:
         return photos, by_role["mask"]
     # Side by side. `face_mask.jpg` is a photo if it has a mask of its own, or if no file here has a photo.
-    marked = {path: _MASK_ENDING.sub("", path.stem) for path in photos if _MASK_ENDING.search(path.stem)}
+    marked = {path: MASK_ENDING.sub("", path.stem) for path in photos if MASK_ENDING.search(path.stem)}
     with_mask = {(path.parent, stem) for path, stem in marked.items()}
     masks = {path for path in marked if (path.parent, path.stem) not in with_mask}
     photos = [path for path in photos if path not in masks]
@@ -125,7 +123,7 @@ def _paired(photos: dict[Key, Path], masks: dict[Key, Path], reader: MaskReader,
     spare = collections.defaultdict(list)
     for (split, id_), path in masks.items():
         if (split, id_) not in photos:
-            for bare in {_MASK_ENDING.sub("", id_), _AFFIX.sub("", id_), id_.removesuffix(ending)}:
+            for bare in {MASK_ENDING.sub("", id_), _AFFIX.sub("", id_), id_.removesuffix(ending)}:
                 spare[split, bare].append(path)
 
     splits: dict[str, list[Sample]] = collections.defaultdict(list)
@@ -173,7 +171,7 @@ def _shared_ending(photos: Iterable[Key], masks: Collection[Key]) -> str:
 def _expected_mask(example: tuple[str, Path], id_: str, shared_ending: str) -> Path:
     """Where a missing mask would be, going by another one."""
     other_id, other = example
-    ending = _MASK_ENDING.search(other_id)
+    ending = MASK_ENDING.search(other_id)
     folder = other.parents[min(other_id.count("/"), id_.count("/"))]
     expected = folder / f"{id_}{shared_ending or (ending[0] if ending else '')}.png"
     return expected.with_stem(f"{expected.stem}_mask") if expected.exists() else expected

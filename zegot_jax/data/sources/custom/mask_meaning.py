@@ -7,7 +7,7 @@ from pathlib import Path
 
 from zegot_jax.data.class_files.entries import Colour, parse_colour
 from zegot_jax.data.class_files.reading import VOID_NAMES, ClassFile
-from zegot_jax.data.classes import VOID, readable
+from zegot_jax.data.classes import VOID, background_named, readable
 from zegot_jax.data.images.masks import VALUES, MaskCode
 from zegot_jax.data.lists import read_list
 from zegot_jax.data.settings import DataSettings
@@ -90,7 +90,7 @@ def _check_void_against_classes(void: set[int], values: list[list[int]], file: C
         if not void.issuperset(own):
             continue
         only_by_position = not (file.has_ids or export.settings.mask_values)
-        if index == 0 and only_by_position and readable(name) not in ("background", *VOID_NAMES):
+        if index == 0 and only_by_position and readable(name) not in VOID_NAMES and background_named([name]) is None:
             raise ZegotError(
                 f"0 is set as void, but it is also the value of {name!r}, the first class in {file.path}. If the "
                 f"classes start at 1, add --config.data.mask_values=1-{len(values)}. To ignore {name!r} itself, add "

@@ -12,7 +12,7 @@ from zegot_jax.data.class_files.entries import Colour
 from zegot_jax.data.classes import VOID
 from zegot_jax.data.images.mask_files import StoredMask, read_mask
 from zegot_jax.data.images.masks import UNKNOWN, Labels, MaskCode, UnknownColoursError, values_in
-from zegot_jax.data.sources.custom.export import Export, as_in_release_0_2
+from zegot_jax.data.sources.custom.export import Export, as_in_release
 from zegot_jax.data.sources.custom.mask_meaning import NO_PALETTE, chosen_void
 from zegot_jax.errors import ZegotError, bullet_list
 
@@ -198,7 +198,7 @@ class MaskReader:
         if self._clashes and not self._code.colours:
             if not self._is_read_as_before:
                 raise ZegotError(f"{min(self._clashes)} {advice}")
-            _log.warning("%s %s", min(self._clashes), as_in_release_0_2("took them for one class"))
+            _log.warning("%s %s", min(self._clashes), as_in_release("took them for one class"))
 
     @property
     def _palette_advice(self) -> str:

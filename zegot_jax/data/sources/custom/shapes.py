@@ -1,16 +1,17 @@
 """What the formats that draw shapes share: their classes, and which shape lies on top."""
 
 import contextlib
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from zegot_jax.data.class_files.reading import IGNORE
-from zegot_jax.data.classes import VOID, readable, require_printable
+from zegot_jax.data.classes import BACKGROUND, VOID, background_named, readable, require_printable
 from zegot_jax.data.images.decoding import require_size
-from zegot_jax.data.sources.custom.export import Export
+from zegot_jax.data.predicted_shapes import is_traced, mark_of
+from zegot_jax.data.sources.custom.export import Export, as_in_release
 from zegot_jax.data.sources.custom.regions import Region, box_region, window_of
 from zegot_jax.data.sources.listing import Frame, Note, Painted, Size
 from zegot_jax.errors import ZegotError
@@ -26,16 +27,39 @@ _TURNED = Note(
     "If the labels lie on their objects in the sheet, --config.data.mask_orientation=stored confirms it. If not, save "
     "the photos upright and export again.",
 )
+_DRAWN_BACKGROUND = Note(
+    "photo(s) have their background as shapes, as `predict` of release 0.3.0 wrote it",
+    "Those are put beneath all others, so an outline that was dragged onto the background counts. One that was dragged "
+    "onto another class may be covered by it: look at the sheet, and move that class's outline too. To end this "
+    "warning, delete the background's shapes.",
+)
 
 
 class Shape(NamedTuple):
     name: str
     outline: Callable[[], Region] | None  # None if the object has only a box
     points: Any = None  # the box around them holds the object
+    geometry: Any = None  # the outline's points in pixels, or its run lengths
+    is_from_predict: bool = False  # its file says so, which only COCO's can
 
 
 def cause_of(error: Exception) -> str:
     return f"{error} is missing" if isinstance(error, KeyError) else str(error)
+
+
+def _background_form(forms: Sequence[str], export: Export) -> str:
+    place = background_named(forms)
+    if place is None or forms[place] == BACKGROUND:
+        return BACKGROUND
+    return forms[place] if export.corrects(f"did not take {forms[place]!r} for the background", since=4) else BACKGROUND
+
+
+def _is_a_whole_background(traced: Shape, size: Size) -> bool:
+    """Other programs trace an object's holes and call them background, but no hole reaches the photo's edge."""
+    if isinstance(traced.geometry, dict):
+        return traced.is_from_predict
+    points = np.reshape(traced.geometry, (-1, 2))
+    return len(points) > 4 and bool(((points < 1) | (points >= np.subtract(size[::-1], 1))).any())
 
 
 class ShapePainter:
@@ -45,8 +69,16 @@ class ShapePainter:
     """
 
     def __init__(
-        self, names: Iterable[str], drawn: Collection[str], export: Export, origin: Path, form: str, usual_order: str
+        self,
+        names: Iterable[str],
+        drawn: Collection[str],
+        export: Export,
+        origin: Path,
+        form: str,
+        usual_order: str,
+        aliases: Mapping[str, str] | None = None,
     ) -> None:
+        """`aliases` has the class that a name stands for, once both are renamed."""
         export.refuse_unused(form, "mask_values", "void_value", "void_values", "palette")
         self._settings = settings = export.settings
         self._follows_stored_pixels = settings.mask_orientation == "stored" and not export.is_read_as_before
@@ -54,20 +86,21 @@ class ShapePainter:
         names = list(names)
         for name in names:
             require_printable(name, str(origin))
-        new_names = export.renaming.of_all(names)
+        new_names = {old: (aliases or {}).get(new, new) for old, new in export.renaming.of_all(names).items()}
         by_form: dict[str, str] = {}
         for name in new_names.values():
             if name != IGNORE:
                 by_form.setdefault(readable(name), name)
-        has_background = settings.unlabelled == "background"
-        if has_background and "background" not in by_form:
-            by_form = {"background": "background"} | by_form
-        if not has_background and "background" not in (readable(new_names[name]) for name in drawn):
-            by_form.pop("background", None)
+        has_background, background = settings.unlabelled == "background", _background_form(list(by_form), export)
+        if has_background and background not in by_form:
+            by_form = {background: background} | by_form
+        if not has_background and background not in (readable(new_names[name]) for name in drawn):
+            by_form.pop(background, None)
         self.classes = export.class_list(list(by_form.values()), origin)
         indices = {form: index for index, form in enumerate(by_form)}
         self._labels = {old: VOID if new == IGNORE else indices.get(readable(new)) for old, new in new_names.items()}
-        self._blank = indices["background"] if has_background else VOID
+        self._blank = indices[background] if has_background else VOID
+        self._background, self._predicted = indices.get(background), export.predicted_marks
         self._faults: list[str | None] = []  # for each outline, why it could not be painted
 
     def label_of(self, name: str) -> int:
@@ -85,17 +118,19 @@ class ShapePainter:
             raise ZegotError(f"{origin} has the size {size[1]} × {size[0]}. Export it again.")
         owners = np.zeros(size, np.int32)
         labels, ranks = np.full(len(shapes) + 1, self._blank, np.int16), np.full(len(shapes) + 1, np.inf)
-        notes, outlined = [], {}
+        depths, notes = self._depths(shapes, size)
+        outlined = {}
         for number, shape in enumerate(shapes, start=1):
             region, box_note = self._region(shape, size, origin)
             window = window_of(region)
             under = owners[window][region[window]]
             labels[number] = VOID if box_note else self.label_of(shape.name)
             ranks[number] = len(under) * self._by_area + 0.5 * bool(box_note)  # an outline says more than a box
+            ranks[number] += depths[number - 1] * (owners.size + 1)
             owners[window][region[window]] = np.where(ranks[under] >= ranks[number], number, under)
             if box_note or not len(under):
                 notes.append(self._about(shape, box_note or _TOO_THIN))
-            elif shape.outline:
+            elif shape.outline and depths[number - 1] < 2:
                 outlined[number] = shape.outline
 
         painted, kept = labels[owners], np.bincount(owners.ravel(), minlength=len(labels))
@@ -106,6 +141,22 @@ class ShapePainter:
         if shapes and size == frame.stored != frame.upright and self._settings.mask_orientation != "stored":
             notes.append(_TURNED)
         return Painted(painted, notes)
+
+    def _depths(self, shapes: Sequence[Shape], size: Size) -> tuple[list[int], list[Note]]:
+        """0 for what a person drew, which lies on top, 1 for what `predict` wrote, and 2 for its background."""
+        depths, traced = [0] * len(shapes), []
+        for place, shape in enumerate(shapes):
+            is_background = self.label_of(shape.name) == self._background
+            with contextlib.suppress(*MALFORMED):  # it is reported when the shape is painted
+                if self._predicted and mark_of(shape.geometry) in self._predicted:
+                    depths[place] = 1 + is_background
+                elif is_background and is_traced(shape.geometry):
+                    traced.append(place)
+        if any(depths) or not any(_is_a_whole_background(shapes[place], size) for place in traced):
+            return depths, []
+        if (revision := self._settings.reader_revision) < 4:
+            return depths, [_DRAWN_BACKGROUND._replace(advice=as_in_release("let them cover corrections", revision))]
+        return [2 * (place in traced) for place in range(len(shapes))], [_DRAWN_BACKGROUND]
 
     def _region(self, shape: Shape, size: Size, origin: object) -> tuple[Region, Note | None]:
         """The outline's pixels, or else the box's with the reason."""

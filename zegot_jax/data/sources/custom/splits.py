@@ -43,14 +43,17 @@ def with_val_split(found: Splits, export: Export) -> Splits:
     return splits
 
 
-def _seeded_split(samples: Sequence[Sample], share: float) -> tuple[list[Sample], list[Sample]]:
+def chosen_for_val(ids: Sequence[str], share: float) -> list[bool]:
     """A photo's own name decides, so it keeps its split when others are added. Its augmented copies go with it."""
-    digests = [hashlib.sha256(_ROBOFLOW_COPY.sub("", sample.id).encode(errors="replace")) for sample in samples]
+    digests = [hashlib.sha256(_ROBOFLOW_COPY.sub("", id_).encode(errors="replace")) for id_ in ids]
     draws = [int.from_bytes(digest.digest()[:6]) / 2**48 for digest in digests]
     # In a handful of photos every draw may fall on one side. Each split then gets the nearest.
     lowest, highest = min(draws), max(draws)
-    in_val = [(draw < share or draw == lowest) and draw != highest for draw in draws]
-    pairs = list(zip(samples, in_val, strict=True))
+    return [(draw < share or draw == lowest) and draw != highest for draw in draws]
+
+
+def _seeded_split(samples: Sequence[Sample], share: float) -> tuple[list[Sample], list[Sample]]:
+    pairs = list(zip(samples, chosen_for_val([sample.id for sample in samples], share), strict=True))
     return [sample for sample, chosen in pairs if not chosen], [sample for sample, chosen in pairs if chosen]
 
 

@@ -36,8 +36,13 @@ def _label_files(export: Export) -> dict[Path, Path]:
     texts = {export.place(path)[1:]: path for path in export.ending_in(".txt")}
     photos = {path: export.place(path) for path in export.images}
     paired = {path: texts[place[1:]] for path, place in photos.items() if place[1:] in texts and place.role != "mask"}
+    if not paired:  # CVAT's `labels/train/images/a.txt`, where the inner folder is part of the photo's name
+        mirrored = {
+            path: export.root.joinpath("labels", *export.parts(path)[1:]).with_suffix(".txt") for path in photos
+        }
+        return {path: text for path, text in mirrored.items() if export.parts(path)[0] == "images" and text.is_file()}
     in_labels = any(export.place(path).role == "mask" for path in paired.values())
-    if in_labels or not paired:
+    if in_labels:
         return paired
     description = find_data_yaml(export)
     return paired if description and description.has_names else {}  # text beside a photo may be a caption
@@ -147,7 +152,8 @@ class _Reader:
                 raise ValueError(f"it has {len(numbers)} coordinates")
             return self._fill(points, size)
 
-        return Shape(name, outline, points * size[::-1] if is_inside else None)
+        in_pixels = points * size[::-1] if is_inside else None
+        return Shape(name, outline, in_pixels, in_pixels)
 
 
 def _has_confidence(numbers: list[float]) -> bool:

@@ -1,37 +1,49 @@
 """Several wordings for one class, such as `tv|monitor`. The class takes its best wording's score."""
 
 import logging
-import re
 from collections.abc import Iterable, Sequence
 
-from zegot_jax.data.classes import ClassList, readable
+from zegot_jax.data.classes import ClassList, readable, wordings_in
 from zegot_jax.errors import ZegotError
 
-IN_A_NAME = "|"
-IN_A_FILE = "|;,"
 _log = logging.getLogger(__name__)
 
 ClassEntry = str | Sequence[str]
 
 
-def parse_classes(
-    entries: Iterable[ClassEntry], separators: str = IN_A_NAME, known: ClassList | None = None
-) -> ClassList:
-    """An entry is a list of wordings, or a name to split at `separators`. The names in `known` stay whole."""
+def parse_classes(entries: Iterable[ClassEntry], known: ClassList | None = None) -> ClassList:
+    """An entry is a list of wordings, or a name that holds them. A name in `known` means what it does there."""
     entries = list(entries)
     classes = ClassList.of(_name_of(entry, position) for position, entry in enumerate(entries, start=1))
 
     def pieces(entry: ClassEntry) -> Sequence[str]:
         if not isinstance(entry, str):
             return entry
-        return [entry] if known and known.find(entry) is not None else split(entry, separators)
+        if known is None or (place := known.find(entry)) is None:
+            return wordings_in(entry)
+        own = known.all_wordings[place]
+        return own if len(own) > 1 or len(wordings_in(entry)) > 1 else [entry]
 
     return worded(classes, [pieces(entry) for entry in entries])
 
 
-def split(name: str, separators: str) -> list[str]:
-    """A separator within brackets, as in `crane (bird, not machine)`, is part of the wording."""
-    return re.split(rf"[{separators}](?![^()]*\))", name)
+def with_wordings_of_names(classes: ClassList) -> ClassList:
+    """For a data set's classes. One whose reader has chosen its text keeps that."""
+
+    def pieces(name: str, text: str) -> list[str]:
+        return [piece for piece in wordings_in(text) if piece and text == readable(name)] or [text]
+
+    further = (own[1:] for own in classes.all_wordings)
+    listed = zip(classes.names, classes.texts, further, strict=True)
+    return worded(classes, [[*pieces(name, text), *more] for name, text, more in listed])
+
+
+def names_with_wordings(classes: ClassList) -> list[str]:
+    """Names that carry every wording to whoever reads them, such as one that only `data.unseen` gave."""
+    return [
+        "|".join([name, *(wording for wording in own[1:] if wording not in map(readable, wordings_in(name)))])
+        for name, own in zip(classes.names, classes.all_wordings, strict=True)
+    ]
 
 
 def worded(classes: ClassList, given: Sequence[Sequence[str]]) -> ClassList:
@@ -63,4 +75,4 @@ def _name_of(entry: ClassEntry, position: int) -> str:
         return entry  # type: ignore[return-value]  # ClassList refuses what is not text
     if not entry or not all(isinstance(wording, str) for wording in entry):
         raise ZegotError(f"Class {position} is {entry!r}. Give a name, or a list of one or more wordings as text.")
-    return IN_A_NAME.join(entry)
+    return "|".join(entry)
