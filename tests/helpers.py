@@ -17,7 +17,7 @@ from zegot_jax import load_config
 from zegot_jax.clip.loading import read_tokenizer
 from zegot_jax.clip.random_weights import random_clip
 from zegot_jax.miniature import architecture
-from zegot_jax.runs.config import overridden
+from zegot_jax.runs.configs.loading import overridden
 
 ROOT = Path(__file__).parents[1]
 MINI = ROOT / "zegot_jax" / "clip" / "mini"

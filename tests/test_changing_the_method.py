@@ -22,9 +22,9 @@ from zegot_jax import ZegotError
 from zegot_jax.errors import TrainingDivergedError
 from zegot_jax.model.decoders import DECODERS
 from zegot_jax.model.decoders.base import Decoded, Decoder
-from zegot_jax.runs.checkpoints import Checkpoints
-from zegot_jax.runs.config import overridden
-from zegot_jax.runs.logs import read_metrics
+from zegot_jax.runs.configs.loading import overridden
+from zegot_jax.runs.state.checkpoints import Checkpoints
+from zegot_jax.runs.state.logs import read_metrics
 from zegot_jax.training import losses, objective, optimizer, step
 from zegot_jax.training.parallel.measures import Max, Mean, Sum
 

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from zegot_jax.inference.segmenter import Segmentation, Segmenter
     from zegot_jax.jobs.evaluation import evaluate
     from zegot_jax.jobs.training import train
-    from zegot_jax.runs.config import load_config
+    from zegot_jax.runs.configs.loading import load_config
 
 __version__ = "0.3.0"
 __all__ = ["Segmentation", "Segmenter", "ZegotError", "evaluate", "load_config", "train"]

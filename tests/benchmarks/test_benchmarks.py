@@ -9,7 +9,7 @@ from zegot_jax.benchmarks import timing
 from zegot_jax.benchmarks.sinkhorn.solvers import SOLVERS
 from zegot_jax.benchmarks.step.workload import Workload
 from zegot_jax.inference.pipeline import Pipeline
-from zegot_jax.runs.arrays import to_arrays
+from zegot_jax.runs.state.arrays import to_arrays
 from zegot_jax.training.parallel import devices
 
 

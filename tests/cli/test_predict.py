@@ -16,7 +16,7 @@ from zegot_jax.data.storage.prepared import prepare
 from zegot_jax.data.writing.geotiff import read_georeference
 from zegot_jax.figures.overlay import class_colours, draw_overlay
 from zegot_jax.figures.results import ResultWriter
-from zegot_jax.runs.settings import data_settings
+from zegot_jax.runs.configs.settings import data_settings
 
 
 @pytest.fixture

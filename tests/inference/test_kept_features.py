@@ -15,7 +15,7 @@ from zegot_jax.guide.loading import load_guide
 from zegot_jax.inference.kept_features import KeptFeatures
 from zegot_jax.model.settings import ModelSettings
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.runs.settings import check_config
+from zegot_jax.runs.configs.settings import check_config
 
 CROPS = stepping.PIXELS
 

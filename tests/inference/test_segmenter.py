@@ -17,8 +17,8 @@ from zegot_jax.inference.labels.channels import Scorer
 from zegot_jax.inference.labels.labelling import Labeller, Source
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.windows import cutting
-from zegot_jax.runs.config import overridden
-from zegot_jax.runs.restore import load_run
+from zegot_jax.runs.configs.loading import overridden
+from zegot_jax.runs.sharing.restore import load_run
 
 
 @pytest.fixture(scope="module")

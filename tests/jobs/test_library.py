@@ -14,9 +14,9 @@ from PIL import Image
 
 import zegot_jax
 from zegot_jax import Segmenter, ZegotError, progress
-from zegot_jax.runs.checkpoints import Checkpoints
-from zegot_jax.runs.config import overridden
-from zegot_jax.runs.logs import read_metrics
+from zegot_jax.runs.configs.loading import overridden
+from zegot_jax.runs.state.checkpoints import Checkpoints
+from zegot_jax.runs.state.logs import read_metrics
 from zegot_jax.training.running import assessment, launch, monitor
 
 

@@ -21,11 +21,11 @@ from zegot_jax.model.decoders.base import Encoded
 from zegot_jax.model.dropout import dropout
 from zegot_jax.model.prompts import TEMPLATES
 from zegot_jax.model.zegot import ZegOT, initial_key
-from zegot_jax.runs.arrays import to_arrays
-from zegot_jax.runs.checkpoints import Checkpoints
-from zegot_jax.runs.config import flatten, overridden
-from zegot_jax.runs.record import RunRecord
-from zegot_jax.runs.settings import model_settings
+from zegot_jax.runs.configs.loading import flatten, overridden
+from zegot_jax.runs.configs.settings import model_settings
+from zegot_jax.runs.records.record import RunRecord
+from zegot_jax.runs.state.arrays import to_arrays
+from zegot_jax.runs.state.checkpoints import Checkpoints
 from zegot_jax.studies.ablation import ablate
 from zegot_jax.studies.variants import load_variants
 

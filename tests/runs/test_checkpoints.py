@@ -8,7 +8,7 @@ import pytest
 import tensorstore
 
 from zegot_jax import ZegotError
-from zegot_jax.runs.checkpoints import Checkpoints
+from zegot_jax.runs.state.checkpoints import Checkpoints
 
 ARRAYS = {name: np.arange(4.0) for name in "abc"}
 

@@ -7,8 +7,8 @@ from tests.helpers import ROOT
 from zegot_jax import ZegotError, load_config
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.model.settings import ModelSettings
-from zegot_jax.runs.config import bundled_names, overridden
-from zegot_jax.runs.settings import check_config, data_settings, model_settings
+from zegot_jax.runs.configs.loading import bundled_names, overridden
+from zegot_jax.runs.configs.settings import check_config, data_settings, model_settings
 from zegot_jax.studies.variants import LISTS, load_variants
 
 

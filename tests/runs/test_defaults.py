@@ -8,9 +8,9 @@ import pytest
 from tests.helpers import ROOT, configured
 from zegot_jax import ZegotError, load_config
 from zegot_jax.data.classes import ClassList
-from zegot_jax.runs.config import differences, flatten, overridden
-from zegot_jax.runs.record import RunRecord
-from zegot_jax.runs.resuming import outdated_values, own_settings
+from zegot_jax.runs.configs.loading import differences, flatten, overridden
+from zegot_jax.runs.records.record import RunRecord
+from zegot_jax.runs.records.resuming import outdated_values, own_settings
 
 DEMO = ROOT / "tests" / "fixtures" / "v1_demo"
 RECIPE = {"model.logit_scale", "model.centred", "loss.text_drift"}

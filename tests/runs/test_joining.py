@@ -4,8 +4,8 @@ import jax
 import pytest
 
 from zegot_jax.cli import options
-from zegot_jax.runs import joining
 from zegot_jax.runs.buckets.mirror import LAST_PATIENCE_SECONDS
+from zegot_jax.runs.cluster import joining
 
 SLURM = {"SLURM_LOCALID": "0", "SLURM_NODEID": "2", "CUDA_VISIBLE_DEVICES": "0,1,2,3,4,5,6,7"}
 UNBOUND = {"SLURM_STEP_TASKS_PER_NODE": "4(x4)", "SLURM_LOCALID": "3"}  # --gpu-bind=none

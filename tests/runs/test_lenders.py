@@ -9,12 +9,12 @@ import pytest
 from tests import helpers
 from zegot_jax.data.classes import ClassList
 from zegot_jax.inference.scoring.metrics import HEADLINES
-from zegot_jax.runs import resuming
-from zegot_jax.runs.config import overridden
-from zegot_jax.runs.export import export
-from zegot_jax.runs.lenders import describe_lenders
-from zegot_jax.runs.model_card import model_card
-from zegot_jax.runs.record import RunRecord
+from zegot_jax.runs.configs.loading import overridden
+from zegot_jax.runs.records import resuming
+from zegot_jax.runs.records.lenders import describe_lenders
+from zegot_jax.runs.records.record import RunRecord
+from zegot_jax.runs.sharing.export import export
+from zegot_jax.runs.sharing.model_card import model_card
 from zegot_jax.training.running.assessment import compare
 
 FIXTURES = helpers.ROOT / "tests/fixtures"

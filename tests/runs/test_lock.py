@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from zegot_jax import ZegotError
-from zegot_jax.runs.lock import lock_run
+from zegot_jax.runs.state.lock import lock_run
 
 
 def refuse_flock(monkeypatch, code):

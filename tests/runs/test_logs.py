@@ -11,8 +11,8 @@ from zegot_jax.benchmarks import timing
 @pytest.mark.parametrize(
     "code",
     [
-        "import zegot_jax.runs.logs; assert 'torch' not in sys.modules; import torch",
-        "import torch; import zegot_jax.runs.logs; assert sys.modules['torch'] is torch",
+        "import zegot_jax.runs.state.logs; assert 'torch' not in sys.modules; import torch",
+        "import torch; import zegot_jax.runs.state.logs; assert sys.modules['torch'] is torch",
     ],
     ids=["before torch", "after torch"],
 )

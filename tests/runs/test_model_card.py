@@ -9,10 +9,10 @@ import pytest
 
 from tests import helpers
 from zegot_jax.data.classes import ClassList
-from zegot_jax.runs.config import overridden
-from zegot_jax.runs.export import export
-from zegot_jax.runs.model_card import model_card
-from zegot_jax.runs.record import RunRecord
+from zegot_jax.runs.configs.loading import overridden
+from zegot_jax.runs.records.record import RunRecord
+from zegot_jax.runs.sharing.export import export
+from zegot_jax.runs.sharing.model_card import model_card
 
 RUN = helpers.ROOT / "tests/fixtures/v2/run"
 

@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import ROOT
 from zegot_jax import Segmenter
-from zegot_jax.runs.logs import read_metrics
+from zegot_jax.runs.state.logs import read_metrics
 
 FIXTURES = ROOT / "tests" / "fixtures"
 

@@ -12,7 +12,7 @@ from zegot_jax.clip.towers.text import encode_sentences
 from zegot_jax.data.classes import HIDDEN, ClassList
 from zegot_jax.data.images.photos import read_photo
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.runs.config import overridden
+from zegot_jax.runs.configs.loading import overridden
 from zegot_jax.studies.replay.embeddings import Embeddings
 from zegot_jax.studies.replay.scenes import write_scenes
 from zegot_jax.studies.replay.stand_in import write_clip

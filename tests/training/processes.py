@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from zegot_jax.runs.checkpoints import Checkpoints
-from zegot_jax.runs.logs import read_metrics
+from zegot_jax.runs.state.checkpoints import Checkpoints
+from zegot_jax.runs.state.logs import read_metrics
 
 SIGNAL_AT_STEP = """
 import os

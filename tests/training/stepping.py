@@ -6,7 +6,7 @@ import pytest
 
 from tests import helpers
 from zegot_jax.data.classes import HIDDEN, VOID, ClassList
-from zegot_jax.runs.arrays import to_arrays
+from zegot_jax.runs.state.arrays import to_arrays
 from zegot_jax.training.parallel import devices
 from zegot_jax.training.step import Trainer
 

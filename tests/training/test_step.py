@@ -9,8 +9,8 @@ import pytest
 from tests import helpers, oracle
 from tests.training.stepping import CLASSES, LABELS, PIXELS, SEEN, UNSEEN, Stepper, assert_same_step, shaken
 from zegot_jax.data.classes import HIDDEN, VOID
-from zegot_jax.runs.arrays import to_arrays
-from zegot_jax.runs.config import overridden
+from zegot_jax.runs.configs.loading import overridden
+from zegot_jax.runs.state.arrays import to_arrays
 from zegot_jax.training.parallel import devices
 
 # None is at its default, so a setting that the step ignored would show. No plan can reach that tolerance.

@@ -11,8 +11,8 @@ from zegot_jax.benchmarks import timing
 from zegot_jax.data.batching.batches import training_batches
 from zegot_jax.data.classes import training_view
 from zegot_jax.data.storage.prepared import prepare
-from zegot_jax.runs.config import overridden
-from zegot_jax.runs.settings import check_config, data_settings
+from zegot_jax.runs.configs.loading import overridden
+from zegot_jax.runs.configs.settings import check_config, data_settings
 
 
 def run(config: ConfigDict, workers: Sequence[int], batches: int, show: Callable[[str], None]) -> dict[str, Any]:

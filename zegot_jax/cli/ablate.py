@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> None:
     config, variants = options.config_of(args), load_variants(args.variants)
     options.join_hosts(args)
 
-    from zegot_jax.runs import hosts
+    from zegot_jax.runs.cluster import hosts
     from zegot_jax.studies.ablation import ablate
 
     workdir = args.workdir or Path("runs", f"{config.name}_ablation")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from zegot_jax.cli import options
 from zegot_jax.errors import ZegotError, did_you_mean
 from zegot_jax.files import read_json
-from zegot_jax.runs.urls import url_of
+from zegot_jax.runs.places.urls import url_of
 
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
@@ -29,9 +29,9 @@ def run(args: argparse.Namespace) -> None:
     """Draw a run's prompt maps, prompt t-SNE, alignment by layer, curves and IoU by class."""
     from zegot_jax.data.images.photos import read_photo
     from zegot_jax.figures import analysis
-    from zegot_jax.runs.locations import local_folder
-    from zegot_jax.runs.logs import read_metrics
-    from zegot_jax.runs.restore import load_run
+    from zegot_jax.runs.places.locations import local_folder
+    from zegot_jax.runs.sharing.restore import load_run
+    from zegot_jax.runs.state.logs import read_metrics
     from zegot_jax.studies.inspection import inspect
 
     if url_of(args.workdir) and not args.output:
@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _first_photo(config: "ConfigDict", name: str | None) -> "Image.Image":
     from zegot_jax.data.storage.prepared import prepare
-    from zegot_jax.runs.settings import data_settings
+    from zegot_jax.runs.configs.settings import data_settings
 
     try:
         data = prepare(data_settings(config))

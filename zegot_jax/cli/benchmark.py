@@ -76,7 +76,7 @@ def run_step(args: argparse.Namespace) -> None:
     """Time the training step and batch inference at the true size, beside a PyTorch ZegOT."""
     from zegot_jax.benchmarks.compilers import benchmark as compilers
     from zegot_jax.benchmarks.step import benchmark as step
-    from zegot_jax.runs.config import load_config, overridden
+    from zegot_jax.runs.configs.loading import load_config, overridden
 
     if args.compile_for:
         configs = [overridden(load_config(name), options.run_changes(args)) for name in args.config or ["voc"]]

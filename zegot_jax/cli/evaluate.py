@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
 
     from zegot_jax.inference.scoring.metrics import format_result
     from zegot_jax.jobs.evaluation import Evaluation
-    from zegot_jax.runs import hosts
+    from zegot_jax.runs.cluster import hosts
 
     if args.workdir:
         job = Evaluation(args.config, options.run_changes(args), args.json, args.show_dir, args.opacity, args.refine)
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
 def _stock_crop_size(args: argparse.Namespace, config: "ConfigDict") -> int | None:
     """The published windows give way only to a crop size that a flag or the config has set."""
     from zegot_jax.inference.untrained.stock import follows_protocol
-    from zegot_jax.runs.config import load_config
+    from zegot_jax.runs.configs.loading import load_config
 
     is_set = "data.crop_size" in args.overrides or config.data.crop_size != load_config("base").data.crop_size
     return config.data.crop_size if is_set or not follows_protocol(args.clip, args.readout) else None

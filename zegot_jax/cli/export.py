@@ -15,8 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Write a run's trained weights and a model card to a small folder for sharing."""
-    from zegot_jax.runs.export import export
-    from zegot_jax.runs.locations import local_folder, writable
+    from zegot_jax.runs.places.locations import local_folder, writable
+    from zegot_jax.runs.sharing.export import export
 
     source = local_folder(args.workdir)
     with writable(args.output) as output:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from zegot_jax.errors import ZegotError
-from zegot_jax.runs.urls import BUCKET, url_of
+from zegot_jax.runs.places.urls import BUCKET, url_of
 
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
@@ -77,7 +77,7 @@ def add_config(parser: argparse.ArgumentParser, required: bool = True) -> None:
 
 
 def config_of(args: argparse.Namespace) -> "ConfigDict":
-    from zegot_jax.runs.config import load_config, overridden
+    from zegot_jax.runs.configs.loading import load_config, overridden
 
     return overridden(load_config(args.config), args.overrides)
 
@@ -151,7 +151,7 @@ def join_hosts(args: argparse.Namespace) -> None:
         if None in explicit or not 0 <= args.process_id < args.num_processes:
             raise ZegotError("Give --coordinator, --num-processes N, and a --process-id from 0 to N - 1, all three.")
 
-    from zegot_jax.runs import hosts, joining
+    from zegot_jax.runs.cluster import hosts, joining
 
     joining.join(args.coordinator, args.num_processes, args.process_id, uploads=str(args.workdir).startswith(BUCKET))
     if not hosts.is_first():

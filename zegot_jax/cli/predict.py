@@ -177,7 +177,7 @@ def _classes(names: list[str], segmenter: "Segmenter") -> Any:
 
 
 def _stock_config(args: argparse.Namespace) -> "ConfigDict":
-    from zegot_jax.runs.config import load_config, overridden
+    from zegot_jax.runs.configs.loading import load_config, overridden
 
     return overridden(load_config("base"), args.overrides)
 

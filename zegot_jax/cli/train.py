@@ -24,8 +24,8 @@ def run(args: argparse.Namespace) -> None:
 
     from zegot_jax.inference.scoring.metrics import format_result
     from zegot_jax.jobs.training import train_and_draw
-    from zegot_jax.runs import hosts
-    from zegot_jax.runs.config import default_workdir
+    from zegot_jax.runs.cluster import hosts
+    from zegot_jax.runs.configs.loading import default_workdir
 
     workdir = args.workdir or default_workdir(config)
     result = train_and_draw(config, workdir, args.overrides, catch_signals=True)

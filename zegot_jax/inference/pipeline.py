@@ -28,8 +28,8 @@ from zegot_jax.inference.windows.batching import run_in_batches
 from zegot_jax.inference.windows.mosaic import Branches
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.progress import progress_bar
-from zegot_jax.runs.record import RunRecord
-from zegot_jax.runs.restore import LoadedRun
+from zegot_jax.runs.records.record import RunRecord
+from zegot_jax.runs.sharing.restore import LoadedRun
 from zegot_jax.threads import ordered_map
 
 _MAX_PROBABILITIES = 2**30

@@ -28,8 +28,8 @@ from zegot_jax.inference.predictor import Weights, branch_logits, image_tower_of
 from zegot_jax.inference.untrained.background import Floor, with_ready_background
 from zegot_jax.model.resampling import resized
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.runs.locations import local_folder
-from zegot_jax.runs.restore import load_run
+from zegot_jax.runs.places.locations import local_folder
+from zegot_jax.runs.sharing.restore import load_run
 
 __all__ = ["Segmentation", "Segmenter", "pipeline_of"]
 _log = logging.getLogger(__name__)

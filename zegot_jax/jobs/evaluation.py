@@ -17,15 +17,15 @@ from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.scoring import data_set, protocol
 from zegot_jax.inference.segmenter import Segmenter, pipeline_of
 from zegot_jax.jobs.logging_guard import guarded_logging
-from zegot_jax.runs import hosts
-from zegot_jax.runs.config import ConfigSource, as_config, overridden, slug
-from zegot_jax.runs.export import read_record
-from zegot_jax.runs.locations import is_on_hub, local_folder, writable
-from zegot_jax.runs.lock import lock_run
-from zegot_jax.runs.record import RunRecord
-from zegot_jax.runs.restore import load_run
-from zegot_jax.runs.settings import data_settings
-from zegot_jax.runs.urls import Location, local_path
+from zegot_jax.runs.cluster import hosts
+from zegot_jax.runs.configs.loading import ConfigSource, as_config, overridden, slug
+from zegot_jax.runs.configs.settings import data_settings
+from zegot_jax.runs.places.locations import is_on_hub, local_folder, writable
+from zegot_jax.runs.places.urls import Location, local_path
+from zegot_jax.runs.records.record import RunRecord
+from zegot_jax.runs.sharing.export import read_record
+from zegot_jax.runs.sharing.restore import load_run
+from zegot_jax.runs.state.lock import lock_run
 
 
 def evaluate(

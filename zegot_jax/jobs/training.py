@@ -12,10 +12,10 @@ from zegot_jax.figures.samples import Prediction, draw_samples
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.scoring.data_set import segment_examples
 from zegot_jax.jobs.logging_guard import guarded_logging
-from zegot_jax.runs import hosts
-from zegot_jax.runs.config import ConfigSource, as_config, default_workdir
-from zegot_jax.runs.locations import writable
-from zegot_jax.runs.urls import Location
+from zegot_jax.runs.cluster import hosts
+from zegot_jax.runs.configs.loading import ConfigSource, as_config, default_workdir
+from zegot_jax.runs.places.locations import writable
+from zegot_jax.runs.places.urls import Location
 from zegot_jax.training import loop
 
 _SAMPLES = 8

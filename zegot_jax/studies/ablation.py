@@ -15,11 +15,12 @@ from zegot_jax.files import read_json, replacing, write_json
 from zegot_jax.inference.scoring.metrics import HEADLINES
 from zegot_jax.jobs.evaluation import Evaluation, result_name
 from zegot_jax.jobs.training import train_and_draw
-from zegot_jax.runs import hosts, resuming
-from zegot_jax.runs.config import differences, overridden, slug
-from zegot_jax.runs.logs import read_metrics
-from zegot_jax.runs.record import OPERATIONAL, RunRecord
-from zegot_jax.runs.settings import check_config, data_settings
+from zegot_jax.runs.cluster import hosts
+from zegot_jax.runs.configs.loading import differences, overridden, slug
+from zegot_jax.runs.configs.settings import check_config, data_settings
+from zegot_jax.runs.records import resuming
+from zegot_jax.runs.records.record import OPERATIONAL, RunRecord
+from zegot_jax.runs.state.logs import read_metrics
 from zegot_jax.studies.variants import Variants
 from zegot_jax.training.loop import train
 from zegot_jax.training.running.run_folder import begun_run

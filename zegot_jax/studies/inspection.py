@@ -13,7 +13,7 @@ from zegot_jax.figures.analysis import Inspection
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import initial_key
 from zegot_jax.mpot.assignment import assignment_plan
-from zegot_jax.runs.restore import LoadedRun
+from zegot_jax.runs.sharing.restore import LoadedRun
 
 
 def inspect(run: LoadedRun, photo: Image.Image, classes: ClassList) -> tuple[Inspection, Inspection]:

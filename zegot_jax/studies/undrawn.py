@@ -16,7 +16,7 @@ from zegot_jax.data import collage
 from zegot_jax.data.classes import BACKGROUND
 from zegot_jax.data.sources.demo import ITEMS_FILE
 from zegot_jax.files import read_json, write_json
-from zegot_jax.runs.config import overridden
+from zegot_jax.runs.configs.loading import overridden
 
 _COUNTS = {"train": 2000, "val": 400}
 

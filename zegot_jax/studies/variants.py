@@ -5,7 +5,7 @@ from typing import Any
 
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json
-from zegot_jax.runs.config import flatten, load_config
+from zegot_jax.runs.configs.loading import flatten, load_config
 
 Variants = dict[str, dict[str, Any]]
 

@@ -14,14 +14,14 @@ from zegot_jax.data.storage.prepared import PreparedData
 from zegot_jax.errors import TrainingStoppedError
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.memory import explaining_exhaustion
-from zegot_jax.runs import hosts
-from zegot_jax.runs.arrays import from_arrays, to_arrays
-from zegot_jax.runs.checkpoints import Checkpoint
-from zegot_jax.runs.locations import Destination
-from zegot_jax.runs.migrations import checkpoint_of_format_2
+from zegot_jax.runs.cluster import hosts
+from zegot_jax.runs.places.locations import Destination
+from zegot_jax.runs.records.migrations import checkpoint_of_format_2
+from zegot_jax.runs.state.arrays import from_arrays, to_arrays
+from zegot_jax.runs.state.checkpoints import Checkpoint
+from zegot_jax.training.additions.best_weights import after_check
+from zegot_jax.training.additions.findings import Findings
 from zegot_jax.training.running.assessment import Assessor
-from zegot_jax.training.running.best_weights import after_check
-from zegot_jax.training.running.findings import Findings
 from zegot_jax.training.running.launch import Inputs, load_inputs
 from zegot_jax.training.running.run_folder import RunFolder
 from zegot_jax.training.running.signals import StopSignals

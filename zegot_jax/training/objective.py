@@ -10,7 +10,7 @@ from zegot_jax.clip.model import Params
 from zegot_jax.errors import ZegotError
 from zegot_jax.model.zegot import Outputs
 from zegot_jax.training import losses
-from zegot_jax.training.drift import text_drift
+from zegot_jax.training.additions.drift import text_drift
 from zegot_jax.training.parallel.measures import Mean, Measures, Sum
 from zegot_jax.training.pixel_sums import Terms
 

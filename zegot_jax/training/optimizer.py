@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from zegot_jax.clip.model import Params
-from zegot_jax.runs.arrays import dotted
+from zegot_jax.runs.state.arrays import dotted
 
 _TEXT_MODULES = ("context", "alignment")
 

@@ -18,16 +18,16 @@ from zegot_jax.data.classes import ClassList
 from zegot_jax.guide.tower import Guide
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import ZegOT, initial_key, keeping_text
-from zegot_jax.runs.settings import model_settings
-from zegot_jax.training import drift, losses, optimizer
+from zegot_jax.runs.configs.settings import model_settings
+from zegot_jax.training import losses, optimizer
+from zegot_jax.training.additions import drift, search
+from zegot_jax.training.additions.search import Moments
 from zegot_jax.training.diagnostics import diagnostics
 from zegot_jax.training.objective import objective
 from zegot_jax.training.parallel import batch_parts
 from zegot_jax.training.parallel.devices import AXIS
 from zegot_jax.training.parallel.measures import Max, Measures, Metrics, Sum
-from zegot_jax.training.teachers import search
 from zegot_jax.training.teachers.pseudo_labels import Phases, Teacher
-from zegot_jax.training.teachers.search import Moments
 from zegot_jax.training.teachers.view import View
 
 

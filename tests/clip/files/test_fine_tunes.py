@@ -11,7 +11,7 @@ from flax import traverse_util
 
 from zegot_jax import ZegotError
 from zegot_jax.clip.loading import load_clip
-from zegot_jax.runs.restore import load_run
+from zegot_jax.runs.sharing.restore import load_run
 
 BASE, TUNED = "flax_model.msgpack", "model.safetensors"
 

@@ -12,7 +12,7 @@ from zegot_jax.data.classes import HIDDEN, VOID, training_view
 from zegot_jax.data.images.photos import PADDING_COLOUR
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.storage.prepared import Example, prepare
-from zegot_jax.runs.settings import data_settings
+from zegot_jax.runs.configs.settings import data_settings
 
 PLAIN = DataSettings("custom", crop_size=32, colour_jitter=0.0)
 SAME = np.arange(20, dtype=np.int16)

@@ -11,7 +11,7 @@ from zegot_jax import ZegotError
 from zegot_jax.data.batching import workers
 from zegot_jax.data.batching.batches import training_batches
 from zegot_jax.data.storage.prepared import prepare
-from zegot_jax.runs.settings import data_settings
+from zegot_jax.runs.configs.settings import data_settings
 
 
 @pytest.fixture

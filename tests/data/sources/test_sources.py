@@ -18,7 +18,7 @@ from zegot_jax.data.images.photos import read_photo
 from zegot_jax.data.lists import read_list
 from zegot_jax.data.sources import demo, source_of, voc
 from zegot_jax.data.storage.prepared import prepare
-from zegot_jax.runs.settings import data_settings
+from zegot_jax.runs.configs.settings import data_settings
 
 
 def settings_of(name, root="", **changes):

@@ -17,7 +17,7 @@ from zegot_jax.data.images.photos import USUAL
 from zegot_jax.data.storage.prepared import prepare
 from zegot_jax.data.writing.annotations import WRITERS
 from zegot_jax.data.writing.outlines import parts_of, polygons_of
-from zegot_jax.runs.settings import data_settings
+from zegot_jax.runs.configs.settings import data_settings
 
 NAMES = ["tv|monitor", "background", "Crème brûlée", "no", "never drawn"]
 each_format = pytest.mark.parametrize("form", WRITERS)

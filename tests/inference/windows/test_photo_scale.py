@@ -22,7 +22,7 @@ from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.segmenter import pipeline_of
 from zegot_jax.inference.windows import cutting
 from zegot_jax.inference.windows.cutting import Scan
-from zegot_jax.runs.config import overridden
+from zegot_jax.runs.configs.loading import overridden
 
 
 def labelled(photo, scale, rows_of, refiner=None):

@@ -7,7 +7,7 @@ import pytest
 
 from tests import helpers
 from tests.training.processes import SIGNAL_AT_STEP, assert_close
-from zegot_jax.runs.checkpoints import Checkpoints
+from zegot_jax.runs.state.checkpoints import Checkpoints
 
 pytestmark = pytest.mark.slow
 BEFORE = """

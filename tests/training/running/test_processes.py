@@ -8,8 +8,8 @@ import pytest
 
 from tests import helpers
 from tests.training.processes import SIGNAL_AT_STEP, assert_close, losses_in
-from zegot_jax.runs.checkpoints import Checkpoints
-from zegot_jax.runs.lock import lock_run
+from zegot_jax.runs.state.checkpoints import Checkpoints
+from zegot_jax.runs.state.lock import lock_run
 
 pytestmark = pytest.mark.slow
 KILL_DURING_SAVE = """
@@ -19,7 +19,7 @@ ocp.PyTreeCheckpointHandler.finalize = lambda self, at: os.killpg(0, 9) if at.na
 """
 FILES_FILL_UP = """
 import resource, signal
-from zegot_jax.runs.checkpoints import Checkpoints
+from zegot_jax.runs.state.checkpoints import Checkpoints
 save = Checkpoints.save
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 Checkpoints.save = lambda *arguments: (resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)), save(*arguments))

@@ -12,12 +12,12 @@ import zegot_jax
 from tests import helpers
 from zegot_jax import Segmenter, ZegotError
 from zegot_jax.inference.scoring.metrics import format_result
-from zegot_jax.runs import config as configs
-from zegot_jax.runs.arrays import subtree
-from zegot_jax.runs.checkpoints import Checkpoints
-from zegot_jax.runs.config import overridden
-from zegot_jax.runs.export import export, read_trained
-from zegot_jax.runs.logs import read_metrics
+from zegot_jax.runs.configs import config as configs
+from zegot_jax.runs.configs.loading import overridden
+from zegot_jax.runs.sharing.export import export, read_trained
+from zegot_jax.runs.state.arrays import subtree
+from zegot_jax.runs.state.checkpoints import Checkpoints
+from zegot_jax.runs.state.logs import read_metrics
 from zegot_jax.training.loop import train
 from zegot_jax.training.parallel import devices
 from zegot_jax.training.running import assessment, monitor

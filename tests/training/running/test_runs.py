@@ -13,10 +13,10 @@ from tests import helpers
 from tests.training.processes import losses_in
 from zegot_jax import Segmenter, ZegotError
 from zegot_jax.errors import TrainingDivergedError
-from zegot_jax.runs.checkpoints import Checkpoints
-from zegot_jax.runs.config import overridden
-from zegot_jax.runs.export import read_trained
-from zegot_jax.runs.logs import read_metrics
+from zegot_jax.runs.configs.loading import overridden
+from zegot_jax.runs.sharing.export import read_trained
+from zegot_jax.runs.state.checkpoints import Checkpoints
+from zegot_jax.runs.state.logs import read_metrics
 from zegot_jax.training.loop import train
 from zegot_jax.training.step import Trainer
 

@@ -17,8 +17,8 @@ from zegot_jax.clip.model import Clip
 from zegot_jax.clip.placement import in_precision
 from zegot_jax.clip.precision import Hardware, choose_precision
 from zegot_jax.clip.random_weights import shapes_only_clip, vit_b16_config
-from zegot_jax.runs.config import load_config
-from zegot_jax.runs.settings import check_config
+from zegot_jax.runs.configs.loading import load_config
+from zegot_jax.runs.configs.settings import check_config
 
 _PAPER_CONFIGS = ("voc", "context", "coco_stuff")
 _IMAGES_PER_DEVICE = 2

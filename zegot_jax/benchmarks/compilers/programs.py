@@ -18,7 +18,7 @@ from zegot_jax.guide.loading import load_guide
 from zegot_jax.inference.pipeline import default_batch_size
 from zegot_jax.inference.predictor import Weights, branch_logits, image_towers_of
 from zegot_jax.model import prompts
-from zegot_jax.runs.settings import data_settings
+from zegot_jax.runs.configs.settings import data_settings
 from zegot_jax.training.parallel.devices import AXIS, check_batch_size
 from zegot_jax.training.step import Frozen, Trainer
 

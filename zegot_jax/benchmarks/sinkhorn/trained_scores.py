@@ -11,8 +11,8 @@ from zegot_jax.clip.model import Params
 from zegot_jax.data.storage.prepared import prepare
 from zegot_jax.inference.predictor import Predictor
 from zegot_jax.inference.windows import cutting
-from zegot_jax.runs.restore import load_run
-from zegot_jax.runs.settings import data_settings
+from zegot_jax.runs.configs.settings import data_settings
+from zegot_jax.runs.sharing.restore import load_run
 
 
 def trained_scores(workdir: Path, count: int) -> Float[np.ndarray, "problems N M"]:

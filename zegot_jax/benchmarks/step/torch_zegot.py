@@ -18,7 +18,7 @@ from zegot_jax.clip.model import Params
 from zegot_jax.clip.torch_model import to_torch
 from zegot_jax.data.classes import HIDDEN, ClassList
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.runs.arrays import to_arrays
+from zegot_jax.runs.state.arrays import to_arrays
 
 Maps = Float[Tensor, "B channels h w"]
 Logits = Float[Tensor, "B K H W"]

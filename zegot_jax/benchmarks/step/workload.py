@@ -15,8 +15,8 @@ from zegot_jax.data.batching.batches import Batch
 from zegot_jax.data.classes import HIDDEN, VOID, ClassList
 from zegot_jax.data.sources import source_of
 from zegot_jax.errors import ZegotError
-from zegot_jax.runs.config import load_config, overridden
-from zegot_jax.runs.settings import data_settings
+from zegot_jax.runs.configs.loading import load_config, overridden
+from zegot_jax.runs.configs.settings import data_settings
 from zegot_jax.training.step import Trainer, TrainState
 
 PHOTO_SHAPES = ((375, 500, 3), (333, 500, 3))  # VOC's two commonest

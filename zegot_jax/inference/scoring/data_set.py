@@ -22,7 +22,7 @@ from zegot_jax.inference.scoring.protocol import (
 )
 from zegot_jax.inference.untrained.published import published_score
 from zegot_jax.progress import progress_bar
-from zegot_jax.runs import hosts
+from zegot_jax.runs.cluster import hosts
 from zegot_jax.threads import ordered_map
 
 FORMAT_VERSION = 1

@@ -10,9 +10,9 @@ from zegot_jax.inference.labels.refinement import Refiner
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.untrained import stock
 from zegot_jax.inference.windows.cutting import Scan
-from zegot_jax.runs.config import flatten
-from zegot_jax.runs.lenders import describe_lenders
-from zegot_jax.runs.record import OPERATIONAL, PLACES, RunRecord
+from zegot_jax.runs.configs.loading import flatten
+from zegot_jax.runs.records.lenders import describe_lenders
+from zegot_jax.runs.records.record import OPERATIONAL, PLACES, RunRecord
 
 # Only training reads these, or the split's name and fingerprint already tell of them.
 _NOT_SCORED_BY = (

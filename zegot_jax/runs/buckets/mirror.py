@@ -6,12 +6,12 @@ from types import TracebackType
 from typing import Self
 
 from zegot_jax.errors import ZegotError
-from zegot_jax.runs import record
 from zegot_jax.runs.buckets import transfer
 from zegot_jax.runs.buckets.lease import Lease, LeaseLostError
 from zegot_jax.runs.buckets.local_copy import LocalCopy
 from zegot_jax.runs.buckets.objects import BucketError, Objects
-from zegot_jax.runs.lock import lock_run
+from zegot_jax.runs.records import record
+from zegot_jax.runs.state.lock import lock_run
 
 LAST_PATIENCE_SECONDS = 600.0
 _LAST_LEASE = "lease"

@@ -12,9 +12,10 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 
 from zegot_jax.errors import ZegotError
-from zegot_jax.runs import logs, record
 from zegot_jax.runs.buckets.objects import ABSENT, Objects, Version, checksum
-from zegot_jax.runs.export import BORROWED_FILE, WEIGHTS_FILE
+from zegot_jax.runs.records import record
+from zegot_jax.runs.sharing.export import BORROWED_FILE, WEIGHTS_FILE
+from zegot_jax.runs.state import logs
 
 _MARK = ".incomplete"
 _CHECKPOINT_FILE = re.compile(rf"(?P<folder>checkpoints/\d+(\.damaged-\d+)?)(/.+|{re.escape(_MARK)})")

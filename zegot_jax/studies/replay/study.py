@@ -6,7 +6,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from zegot_jax.runs.config import load_config, overridden
+from zegot_jax.runs.configs.loading import load_config, overridden
 from zegot_jax.studies.ablation import ablate
 from zegot_jax.studies.hand_set import is_written
 from zegot_jax.studies.replay.embeddings import PATCH, Embeddings

@@ -15,8 +15,8 @@ from zegot_jax.guide.loading import load_guide
 from zegot_jax.guide.tower import encode_patches
 from zegot_jax.inference.untrained.stock import default_readout
 from zegot_jax.model.zegot import Tower, ZegOT
-from zegot_jax.runs.config import load_config, overridden, slug
-from zegot_jax.runs.settings import data_settings, model_settings
+from zegot_jax.runs.configs.loading import load_config, overridden, slug
+from zegot_jax.runs.configs.settings import data_settings, model_settings
 from zegot_jax.studies.ablation import ablate
 from zegot_jax.studies.hand_set import is_written
 from zegot_jax.studies.transplant import probe

@@ -9,8 +9,8 @@ from zegot_jax.errors import ZegotError
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.scoring.data_set import evaluate
 from zegot_jax.inference.scoring.metrics import HEADLINES
-from zegot_jax.runs.restore import LoadedRun
-from zegot_jax.training.running.findings import Findings, look_for_undrawn
+from zegot_jax.runs.sharing.restore import LoadedRun
+from zegot_jax.training.additions.findings import Findings, look_for_undrawn
 from zegot_jax.training.running.launch import Inputs
 from zegot_jax.training.step import TrainState
 

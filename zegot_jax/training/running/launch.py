@@ -22,16 +22,17 @@ from zegot_jax.guide.loading import load_guide, locate_guide
 from zegot_jax.inference.kept_features import KeptFeatures, features_home
 from zegot_jax.inference.pipeline import default_batch_size
 from zegot_jax.inference.untrained.stock import default_readout
-from zegot_jax.runs import hosts, resuming
-from zegot_jax.runs.config import overridden
-from zegot_jax.runs.export import Trained
-from zegot_jax.runs.history import Launch
-from zegot_jax.runs.locations import Destination
-from zegot_jax.runs.record import RunRecord, with_absolute_paths
-from zegot_jax.runs.settings import OPEN, check_config, data_settings
-from zegot_jax.training.held_out import HeldOut
+from zegot_jax.runs.cluster import hosts
+from zegot_jax.runs.configs.loading import overridden
+from zegot_jax.runs.configs.settings import OPEN, check_config, data_settings
+from zegot_jax.runs.places.locations import Destination
+from zegot_jax.runs.records import resuming
+from zegot_jax.runs.records.history import Launch
+from zegot_jax.runs.records.record import RunRecord, with_absolute_paths
+from zegot_jax.runs.sharing.export import Trained
+from zegot_jax.training.additions import planning
+from zegot_jax.training.additions.held_out import HeldOut
 from zegot_jax.training.parallel import devices
-from zegot_jax.training.running import planning
 from zegot_jax.training.running.run_folder import begun_run
 from zegot_jax.training.running.warm_start import lender_of
 from zegot_jax.training.step import Trainer

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 
 from zegot_jax.errors import TrainingDivergedError
 from zegot_jax.progress import progress_bar
-from zegot_jax.runs import hosts
+from zegot_jax.runs.cluster import hosts
 from zegot_jax.training.parallel import devices
 from zegot_jax.training.teachers.pseudo_labels import Phases
 

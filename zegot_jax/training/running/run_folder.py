@@ -12,15 +12,16 @@ from zegot_jax.errors import ZegotError
 from zegot_jax.files import write_json
 from zegot_jax.inference.scoring.metrics import HEADLINES
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.runs import hosts, resuming
-from zegot_jax.runs import record as records
-from zegot_jax.runs.arrays import from_arrays, to_arrays
-from zegot_jax.runs.checkpoints import Checkpoint, Checkpoints
-from zegot_jax.runs.export import BORROWED_FILE, WEIGHTS_FILE, read_weights, write_weights
-from zegot_jax.runs.locations import Destination
-from zegot_jax.runs.lock import lock_run
-from zegot_jax.runs.logs import MetricLog
-from zegot_jax.runs.record import RunRecord
+from zegot_jax.runs.cluster import hosts
+from zegot_jax.runs.places.locations import Destination
+from zegot_jax.runs.records import record as records
+from zegot_jax.runs.records import resuming
+from zegot_jax.runs.records.record import RunRecord
+from zegot_jax.runs.sharing.export import BORROWED_FILE, WEIGHTS_FILE, read_weights, write_weights
+from zegot_jax.runs.state.arrays import from_arrays, to_arrays
+from zegot_jax.runs.state.checkpoints import Checkpoint, Checkpoints
+from zegot_jax.runs.state.lock import lock_run
+from zegot_jax.runs.state.logs import MetricLog
 from zegot_jax.training.step import TrainState
 
 _log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ import numpy as np
 
 from zegot_jax.data.batching.batches import Batch
 from zegot_jax.memory import require_host_memory
-from zegot_jax.runs import hosts
+from zegot_jax.runs.cluster import hosts
 from zegot_jax.training.parallel import devices
 from zegot_jax.training.running.launch import Inputs
 from zegot_jax.training.running.monitor import Monitor

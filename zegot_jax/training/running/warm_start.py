@@ -5,9 +5,9 @@ import logging
 from ml_collections import ConfigDict
 
 from zegot_jax.clip.model import Params
-from zegot_jax.runs.arrays import from_arrays, to_arrays
-from zegot_jax.runs.export import Trained, read_trained
-from zegot_jax.runs.locations import local_folder
+from zegot_jax.runs.places.locations import local_folder
+from zegot_jax.runs.sharing.export import Trained, read_trained
+from zegot_jax.runs.state.arrays import from_arrays, to_arrays
 from zegot_jax.training.step import Trainer
 
 _log = logging.getLogger(__name__)

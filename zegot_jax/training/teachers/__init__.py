@@ -1,1 +1,1 @@
-"""Labels for the pixels that have none: self-training, and the search for undrawn classes."""
+"""The paper's self-training: labels for the pixels that have none."""

@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 from zegot_jax.clip.model import Params
 from zegot_jax.data.classes import HIDDEN, UNDRAWN, UNLABELLED, ClassList
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.training.teachers.search import Moments, Search
+from zegot_jax.training.additions.search import Moments, Search
 from zegot_jax.training.teachers.view import View, freeze
 
 _NEVER = 2**31 - 1

@@ -10,9 +10,10 @@ from pathlib import Path
 
 from zegot_jax.clip.files import hub
 from zegot_jax.errors import ZegotError
-from zegot_jax.runs import hosts, record
-from zegot_jax.runs.export import WEIGHTS_FILE
-from zegot_jax.runs.urls import BUCKET, HUB, Location, url_of
+from zegot_jax.runs.cluster import hosts
+from zegot_jax.runs.places.urls import BUCKET, HUB, Location, url_of
+from zegot_jax.runs.records import record
+from zegot_jax.runs.sharing.export import WEIGHTS_FILE
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,11 +14,11 @@ from zegot_jax.data.settings import UNLABELLED_SPLIT
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json, require_format, write_json
 from zegot_jax.guide.tower import Guide
-from zegot_jax.runs.config import flatten, from_dict, overridden
-from zegot_jax.runs.history import Launch
-from zegot_jax.runs.lenders import Lender, among, spellings
-from zegot_jax.runs.migrations import record_of_format_4
-from zegot_jax.runs.urls import url_of
+from zegot_jax.runs.configs.loading import flatten, from_dict, overridden
+from zegot_jax.runs.places.urls import url_of
+from zegot_jax.runs.records.history import Launch
+from zegot_jax.runs.records.lenders import Lender, among, spellings
+from zegot_jax.runs.records.migrations import record_of_format_4
 
 FORMAT_VERSION = 4
 FILE_NAME = "config.json"

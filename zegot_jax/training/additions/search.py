@@ -18,7 +18,7 @@ from zegot_jax.data.classes import HIDDEN, UNDRAWN, UNLABELLED, UNSURE, ClassLis
 from zegot_jax.model import prompts
 from zegot_jax.model.resampling import resized
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.training.teachers.guessing import guess_labels
+from zegot_jax.training.additions.guessing import guess_labels
 from zegot_jax.training.teachers.view import View, freeze
 
 Moments = dict[str, Float[Array, ""]]

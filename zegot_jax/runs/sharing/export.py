@@ -9,9 +9,9 @@ import safetensors.numpy
 
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import refuse_lfs_pointer, replacing
-from zegot_jax.runs import model_card
-from zegot_jax.runs.arrays import Arrays, checksum, subtree
-from zegot_jax.runs.record import RunRecord
+from zegot_jax.runs.records.record import RunRecord
+from zegot_jax.runs.sharing import model_card
+from zegot_jax.runs.state.arrays import Arrays, checksum, subtree
 
 WEIGHTS_FILE = "weights.safetensors"
 BORROWED_FILE = "borrowed.safetensors"  # in a run with `init_from`: the weights that it began from
@@ -51,7 +51,7 @@ def read_trained(folder: Path) -> Trained:
         refuse_lfs_pointer(path)
         return Trained(record, *read_weights(path))
 
-    from zegot_jax.runs.checkpoints import Checkpoints  # Orbax is slow to import, and an export needs none of it
+    from zegot_jax.runs.state.checkpoints import Checkpoints  # Orbax is slow to import, and an export needs none of it
 
     checkpoint = Checkpoints(folder).restore()
     if checkpoint is None:

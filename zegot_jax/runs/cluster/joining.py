@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 
 from zegot_jax.errors import ZegotError
-from zegot_jax.runs import hosts
+from zegot_jax.runs.cluster import hosts
 
 _JOINING_SECONDS = 1800  # the hosts of a large job can start many minutes apart
 _LEAVING_SECONDS = 300  # JAX's own; after that, the hosts that are waiting end the job

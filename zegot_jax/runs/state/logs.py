@@ -10,7 +10,7 @@ from typing import Any
 
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import replacing
-from zegot_jax.runs.config import flatten
+from zegot_jax.runs.configs.loading import flatten
 
 FILE_NAME = "metrics.jsonl"
 

@@ -13,7 +13,7 @@ from ml_collections import ConfigDict
 
 from zegot_jax.errors import ZegotError, did_you_mean
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 # The wheel carries the configs inside the package; a checkout has them beside it.
 _BUNDLED = _PACKAGE / "_configs" if (_PACKAGE / "_configs").is_dir() else _PACKAGE.parent / "configs"
 _FOUNDATIONS = ("base", "recipe", "otseg", "otseg_recipe")  # what the others start from

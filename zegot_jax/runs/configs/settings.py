@@ -17,8 +17,8 @@ from zegot_jax.model.prompts import PROMPT_KINDS
 from zegot_jax.model.settings import ModelSettings, MpotSettings
 from zegot_jax.model.zegot import ALIGNMENTS
 from zegot_jax.mpot.solver import METHODS
-from zegot_jax.runs.config import flatten
-from zegot_jax.runs.urls import local_path
+from zegot_jax.runs.configs.loading import flatten
+from zegot_jax.runs.places.urls import local_path
 
 _CHOICES: dict[str, Collection[str]] = {
     "clip.precision": PRECISIONS,

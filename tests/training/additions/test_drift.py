@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import pytest
 
-from zegot_jax.training.drift import text_drift, weight_for
+from zegot_jax.training.additions.drift import text_drift, weight_for
 
 STOCK = jnp.eye(3)[:2]
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from zegot_jax.clip.model import Params
 from zegot_jax.errors import ZegotError
-from zegot_jax.runs import hosts
-from zegot_jax.runs.arrays import from_arrays, to_arrays
-from zegot_jax.runs.export import read_weights, write_weights
-from zegot_jax.training.held_out import MARGIN, HeldOut
+from zegot_jax.runs.cluster import hosts
+from zegot_jax.runs.sharing.export import read_weights, write_weights
+from zegot_jax.runs.state.arrays import from_arrays, to_arrays
+from zegot_jax.training.additions.held_out import MARGIN, HeldOut
 from zegot_jax.training.running.assessment import Assessor
 from zegot_jax.training.running.run_folder import RunFolder
 from zegot_jax.training.step import TrainState

@@ -7,8 +7,8 @@ import pytest
 from tests.helpers import configured
 from zegot_jax.data.classes import VOID, ClassList
 from zegot_jax.data.storage.prepared import Example
-from zegot_jax.training.held_out import HeldOut
-from zegot_jax.training.running.best_weights import after_check
+from zegot_jax.training.additions.best_weights import after_check
+from zegot_jax.training.additions.held_out import HeldOut
 from zegot_jax.training.step import TrainState
 
 CONFIG = configured("photos", {"total_steps": 80, "training.held_out": 0.25})

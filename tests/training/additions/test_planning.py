@@ -2,7 +2,7 @@ import pytest
 
 from tests.helpers import configured
 from zegot_jax import load_config
-from zegot_jax.training.running.planning import choices
+from zegot_jax.training.additions.planning import choices
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from zegot_jax.clip.files import hub
 from zegot_jax.clip.files.sources import MINI
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json
-from zegot_jax.runs.lenders import describe_lenders
-from zegot_jax.runs.record import RunRecord
+from zegot_jax.runs.records.lenders import describe_lenders
+from zegot_jax.runs.records.record import RunRecord
 
 FILE_NAME = "README.md"
 _SCORES = {

@@ -16,11 +16,11 @@ from zegot_jax.clip.placement import placed
 from zegot_jax.errors import ZegotError
 from zegot_jax.guide.loading import load_guide
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.runs.arrays import from_arrays
-from zegot_jax.runs.config import overridden
-from zegot_jax.runs.export import WEIGHTS_FILE, read_trained
-from zegot_jax.runs.record import RunRecord
-from zegot_jax.runs.settings import check_config, model_settings
+from zegot_jax.runs.configs.loading import overridden
+from zegot_jax.runs.configs.settings import check_config, model_settings
+from zegot_jax.runs.records.record import RunRecord
+from zegot_jax.runs.sharing.export import WEIGHTS_FILE, read_trained
+from zegot_jax.runs.state.arrays import from_arrays
 
 
 class LoadedRun(NamedTuple):

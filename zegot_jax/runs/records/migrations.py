@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
-from zegot_jax.runs.arrays import Arrays
-from zegot_jax.runs.config import bundled_names, flatten, from_dict, load_config
+from zegot_jax.runs.configs.loading import bundled_names, flatten, from_dict, load_config
+from zegot_jax.runs.state.arrays import Arrays
 
 _NOT_SETTINGS = ("format_version", "classes", "clip_fingerprint", "clip_conventions", "defaults")
 _HAVE_LITERAL = ("demo", "voc", "context", "coco_stuff", "custom")

@@ -14,8 +14,8 @@ import orbax.checkpoint as ocp
 
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import require_format
-from zegot_jax.runs.array_handler import PatientArrayHandler
-from zegot_jax.runs.arrays import Arrays, checksum
+from zegot_jax.runs.state.array_handler import PatientArrayHandler
+from zegot_jax.runs.state.arrays import Arrays, checksum
 
 FORMAT_VERSION = 2
 _log = logging.getLogger(__name__)

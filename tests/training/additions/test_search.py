@@ -16,10 +16,10 @@ from zegot_jax.clip.towers.image import ImageFeatures
 from zegot_jax.data.classes import UNDRAWN, UNLABELLED, UNSURE, VOID, ClassList
 from zegot_jax.model.settings import ModelSettings
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.runs.checkpoints import Checkpoints
+from zegot_jax.runs.state.checkpoints import Checkpoints
 from zegot_jax.studies import undrawn
-from zegot_jax.training.teachers.guessing import guess_labels
-from zegot_jax.training.teachers.search import Search
+from zegot_jax.training.additions.guessing import guess_labels
+from zegot_jax.training.additions.search import Search
 from zegot_jax.training.teachers.view import View
 
 CLASSES = ClassList(("background", "cat", "zebra"), ("background", "cat", "zebra"), ("zebra",), ("zebra",))

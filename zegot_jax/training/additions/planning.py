@@ -9,8 +9,8 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.runs.config import flatten
-from zegot_jax.runs.settings import OPEN, OPEN_KEYS
+from zegot_jax.runs.configs.loading import flatten
+from zegot_jax.runs.configs.settings import OPEN, OPEN_KEYS
 
 _VISITS = 32  # to each photo
 _STEPS = (400, 10_000)

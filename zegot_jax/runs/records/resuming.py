@@ -8,10 +8,10 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from zegot_jax.errors import ZegotError, bullet_list
-from zegot_jax.runs.config import differences, flatten, load_config, overridden
-from zegot_jax.runs.history import Launch
-from zegot_jax.runs.record import OPERATIONAL, PLACES, RunRecord, with_absolute_paths
-from zegot_jax.runs.settings import OPEN, OPEN_KEYS
+from zegot_jax.runs.configs.loading import differences, flatten, load_config, overridden
+from zegot_jax.runs.configs.settings import OPEN, OPEN_KEYS
+from zegot_jax.runs.records.history import Launch
+from zegot_jax.runs.records.record import OPERATIONAL, PLACES, RunRecord, with_absolute_paths
 
 _IDENTITY = ("name", "origin.bundled", "origin.file")
 _PHOTOS = "photos."  # heads the change of a split's fingerprint

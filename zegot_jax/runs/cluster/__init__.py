@@ -1,0 +1,1 @@
+"""Several hosts: joining them, and keeping them in agreement."""

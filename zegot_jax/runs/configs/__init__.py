@@ -1,0 +1,1 @@
+"""Loading a config, checking it, and handing each package its typed settings."""

@@ -1,0 +1,1 @@
+"""Trained weights outside training: exports, model cards, and the model rebuilt from them."""

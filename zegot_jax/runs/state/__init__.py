@@ -1,0 +1,1 @@
+"""What a run writes as it trains: checkpoints, logs and its lock."""
