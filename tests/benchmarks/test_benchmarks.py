@@ -104,8 +104,10 @@ def test_both_sides_of_the_step_benchmark_compute_the_same_loss(zegot, clip_fold
     assert result["jax"]["first_loss"] == pytest.approx(result["torch"]["first_loss"], rel=1e-2)
 
 
-def test_the_loader_benchmark(zegot, settings, tmp_path):
+@pytest.mark.parametrize("name", ["custom", "photos"])
+def test_the_loader_benchmark(zegot, settings, tmp_path, name):
+    flags = helpers.flags({key: value for key, value in settings.items() if key.startswith("data.")})
     options = ["--workers", 0, "--batches", 3, "--json", tmp_path / "out.json"]
-    assert zegot("benchmark-loader", "--config", "custom", *helpers.flags(settings), *options)[0] == 0
+    assert zegot("benchmark-loader", "--config", name, *flags, *options)[0] == 0
     (result,) = json.loads((tmp_path / "out.json").read_text())["results"]
     assert (result["workers"], result["images_per_second"] > 0) == (0, True)

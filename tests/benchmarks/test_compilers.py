@@ -5,6 +5,7 @@ import json
 import pytest
 
 from tests import helpers
+from tests.guide.dinov2 import write_guide
 from zegot_jax.benchmarks import timing
 from zegot_jax.benchmarks.compilers.launches import count_launches
 
@@ -80,6 +81,24 @@ def test_voc_compiles_for_an_a100_within_its_launches(tmp_path, monkeypatch):
     assert (result["config"], result["precision"]) == ("voc", "bfloat16")
     assert 12 * 6 < result["inference"]["kernel_launches"] < result["training"]["kernel_launches"] < 1300
     assert 300 < result["training"]["megabytes"] < 1200  # CLIP's 150 million weights alone take 300
+
+
+@pytest.mark.slow
+@needs_compiler
+def test_photos_compiles_for_an_a100_with_its_guide_and_a_search(settings, tmp_path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    changes = {key: settings[key] for key in ("clip.source", "data.root", "data.crop_size")}
+    changes |= {"model.guide": write_guide(tmp_path / "guide"), "data.unseen": "zebra"}
+    command = ["benchmark-step", "--compile-for", "a100", "--config", "photos", "--json", tmp_path / "out.json"]
+    helpers.finish(helpers.launch(*command, *helpers.flags(changes)))
+    (result,) = json.loads((tmp_path / "out.json").read_text())["results"]
+    assert (result["config"], result["precision"]) == ("photos", "bfloat16")
+    assert 0 < result["inference"]["kernel_launches"] < result["training"]["kernel_launches"]
+
+
+def test_kept_views_are_not_passed_off_as_compiled(zegot):
+    status, output = zegot("benchmark-step", "--compile-for", "a100", "--config.data.views=2")
+    assert (status, "Set data.views to 0" in output) == (2, True)
 
 
 @pytest.mark.slow

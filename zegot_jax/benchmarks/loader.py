@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 from ml_collections import ConfigDict
 
 from zegot_jax.benchmarks import timing
@@ -13,15 +14,18 @@ from zegot_jax.data.classes import training_view
 from zegot_jax.data.storage.prepared import prepare
 from zegot_jax.runs.configs.loading import overridden
 from zegot_jax.runs.configs.settings import check_config, data_settings
+from zegot_jax.training.additions import planning
 
 
 def run(config: ConfigDict, workers: Sequence[int], batches: int, show: Callable[[str], None]) -> dict[str, Any]:
     check_config(overridden(config, {"data.workers": min(workers)}))
     data = prepare(data_settings(config))
+    on_cpu = jax.default_backend() == "cpu"
+    config = overridden(config, planning.choices(config, len(data.split("train")), on_cpu, jax.device_count()))
     relabel = training_view(data.classes, config.training.setting)[1]
     results = []
     for count in workers:
-        settings, warm_up = dataclasses.replace(data_settings(config), workers=count), 4 * max(1, count)
+        settings, warm_up = dataclasses.replace(data.settings, workers=count), 4 * max(1, count)
         stream = training_batches(
             data.split("train"),
             relabel,

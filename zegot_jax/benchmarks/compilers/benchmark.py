@@ -17,11 +17,15 @@ from zegot_jax.clip.model import Clip
 from zegot_jax.clip.placement import in_precision
 from zegot_jax.clip.precision import Hardware, choose_precision
 from zegot_jax.clip.random_weights import shapes_only_clip, vit_b16_config
-from zegot_jax.runs.configs.loading import load_config
+from zegot_jax.errors import ZegotError
+from zegot_jax.inference.untrained.stock import default_readout
+from zegot_jax.runs.configs.loading import load_config, overridden
 from zegot_jax.runs.configs.settings import check_config
+from zegot_jax.training.additions import planning
 
 _PAPER_CONFIGS = ("voc", "context", "coco_stuff")
 _IMAGES_PER_DEVICE = 2
+_PHOTOS = 200  # on an accelerator their number decides only the length of a run
 _COLUMNS = {
     "megabytes": ("MB a device", "{:,.0f}"),
     "kernel_launches": ("kernel launches", "{:,}"),
@@ -32,6 +36,8 @@ _COLUMNS = {
 def run(target: str, configs: Sequence[ConfigDict], show: Callable[[str], None]) -> dict[str, Any]:
     for config in configs:
         check_config(config)
+        if config.data.views > 0:
+            raise ZegotError("--compile-for plans the step that runs the image tower. Set data.views to 0.")
     with timing.fresh_process() as process:
         results = [process.submit(_compile, target, config).result() for config in configs]
     columns = {key: column for key, column in _COLUMNS.items() if key in results[0]["training"]}
@@ -49,6 +55,8 @@ def _compile(target: str, config: ConfigDict) -> dict[str, Any]:
     devices = targets.absent_devices(target)
     gpu = targets.GPUS.get(target)
     clip = _clip_of(config, Hardware("gpu", gpu.name, gpu.capability) if gpu else Hardware("tpu", target))
+    readout = {"model.readout": default_readout(clip)} if config.model.readout == "auto" else {}
+    config = overridden(config, readout | planning.choices(config, _PHOTOS, on_cpu=False, devices=len(devices)))
     programs, result = Programs(config, clip, devices), {"config": config.name, "precision": clip.precision}
     for name, trace in (("training", programs.training), ("inference", programs.inference)):
         compiled = trace().lower().compile()
@@ -66,7 +74,7 @@ def _clip_of(config: ConfigDict, hardware: Hardware) -> Clip:
     is_default = config.clip.source == load_config("base").clip.source
     architecture = vit_b16_config() if is_default else load_clip(config.clip.source).config
     clip = shapes_only_clip(architecture, choose_precision(config.clip.precision, hardware))
-    return dataclasses.replace(clip, params=in_precision(clip.params, clip.precision))
+    return dataclasses.replace(clip, source=config.clip.source, params=in_precision(clip.params, clip.precision))
 
 
 def _planned_megabytes(compiled: jax.stages.Compiled) -> float:
