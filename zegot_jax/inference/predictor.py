@@ -55,10 +55,6 @@ class _Channel(NamedTuple):
     place: int  # of its class in the caller's list
 
 
-def image_tower_of(clip: Any) -> Params:
-    return {name: clip.params[name] for name in ("vision_model", "visual_projection", "logit_scale")}
-
-
 def image_towers_of(model: ZegOT) -> Params:
     return {name: part for name, part in model.frozen_weights.items() if not name.startswith("text_")}
 

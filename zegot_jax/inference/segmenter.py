@@ -22,9 +22,10 @@ from zegot_jax.data.images.folders import list_photos
 from zegot_jax.data.images.photos import Photo, with_measured_range
 from zegot_jax.data.wordings import ClassEntry, parse_classes
 from zegot_jax.errors import ZegotError, require_choice
+from zegot_jax.guide.loading import load_guide
 from zegot_jax.inference.labels.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
-from zegot_jax.inference.predictor import Weights, branch_logits, image_tower_of
+from zegot_jax.inference.predictor import Weights, branch_logits
 from zegot_jax.inference.untrained.background import Floor, with_ready_background
 from zegot_jax.model.resampling import resized
 from zegot_jax.model.zegot import ZegOT
@@ -47,6 +48,7 @@ class Segmenter:
         workdir: str | os.PathLike[str],
         *,
         clip: str | os.PathLike[str] | None = None,
+        guide: str | os.PathLike[str] | None = None,
         overrides: Mapping[str, Any] | None = None,
         batch_size: int | None = None,
     ) -> Self:
@@ -55,10 +57,12 @@ class Segmenter:
         Args:
             workdir: The folder, or `hf://owner/name[@revision]` on the hub. Nothing in it is executed or changed.
             clip: Where the run's CLIP is now, if it has moved. It must have the same weights.
+            guide: Likewise for its guide, if it has one.
             overrides: Config keys to change for prediction, such as `{"model.decoder_weight": 0.5}`.
             batch_size: Windows on each device in one batch.
         """
-        changes = dict(overrides or {}) | ({} if clip is None else {"clip.source": os.fspath(clip)})
+        moved = {"clip.source": clip, "model.guide": guide}
+        changes = dict(overrides or {}) | {key: os.fspath(place) for key, place in moved.items() if place is not None}
         return cls(Pipeline.of_run(load_run(local_folder(workdir), changes), batch_size))
 
     @classmethod
@@ -70,6 +74,7 @@ class Segmenter:
         templates: Sequence[str] = (),
         crop_size: int | None = None,
         precision: str = "auto",
+        guide: str | os.PathLike[str] | None = None,
         batch_size: int | None = None,
     ) -> Self:
         """Segments with no training, by comparing CLIP's patches with hand-written prompts.
@@ -83,13 +88,15 @@ class Segmenter:
             crop_size: The side of a window, and the short side that a photo is scaled to. The default is the published
                 protocol's; for the other read-outs it is about 512, or CLIP's own size if that is below 224.
             precision: `float32`, `bfloat16`, or `auto` for bfloat16 on accelerators.
+            guide: A DINOv2, such as `facebook/dinov2-small`, that spreads the labels among like patches.
             batch_size: Windows on each device in one batch.
         """
         if readout:
             require_choice("The read-out", readout, READOUTS)  # before a download
         clip = placed(load_clip(source, precision))
         templates = [templates] if isinstance(templates, str) else templates
-        return cls(Pipeline.of_clip(clip, readout, templates, crop_size, batch_size))
+        loaded_guide = load_guide(os.fspath(guide or ""), clip)
+        return cls(Pipeline.of_clip(clip, readout, templates, crop_size, batch_size, loaded_guide))
 
     @property
     def classes(self) -> list[str]:
@@ -189,10 +196,8 @@ class Segmenter:
         """
         predictor, class_list = self._pipeline.predictor, self._class_list(classes)
         vocabulary = predictor.vocabulary(class_list)
-        weights = Weights(
-            image_tower_of(predictor.model.clip), predictor.params, vocabulary.text, vocabulary.leads, vocabulary.spare
-        )
-        weights = jax.device_put(jax.device_get(weights))  # tied to no device, so that the caller's pixels decide
+        # Tied to no device, so that the caller's pixels decide.
+        weights = jax.device_put(jax.device_get(predictor.weights(vocabulary)))
         by_class = functools.partial(_class_logits, vocabulary.order, self._pipeline.floor(class_list))
         function = functools.partial(_full_logits, predictor.model, vocabulary.decode, by_class)
         return jax.tree_util.Partial(function, weights)

@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -42,13 +42,13 @@ Put this repository's name for `OWNER/NAME`, or give a folder that holds its fil
 ```python
 from zegot_jax import Segmenter
 
-segmenter = Segmenter.load("hf://OWNER/NAME"{clip_argument})
+segmenter = Segmenter.load("hf://OWNER/NAME"{tower_arguments})
 result = segmenter.predict(["photo.jpg"])[0]  # or with classes=["any", "names"]
 result.overlay().save("overlay.png")
 ```
 
 ```sh
-zegot predict photos/ --workdir hf://OWNER/NAME{clip_flag} --output predictions
+zegot predict photos/ --workdir hf://OWNER/NAME{tower_flags} --output predictions
 ```
 
 ## CLIP
@@ -56,7 +56,7 @@ zegot predict photos/ --workdir hf://OWNER/NAME{clip_flag} --output predictions
 These weights work only with the CLIP that they were trained on. {clip_place}
 
 {clip}
-
+{guide}
 ## Scores
 
 {scores}
@@ -67,7 +67,40 @@ In the order of their indices. Training had no labels for those marked unseen.
 
 {classes}
 """
+_GUIDE = """
+## Guide
+
+They also need this frozen DINOv2, which is no part of the paper's method. {place}
+
+{guide}
+"""
 _log = logging.getLogger(__name__)
+
+
+class _Tower(NamedTuple):
+    role: str
+    name: str  # without a local folder's path
+    fingerprint: str
+    is_local: bool
+
+    @classmethod
+    def of(cls, role: str, source: str, fingerprint: str) -> "_Tower":
+        if is_local := source not in ("", MINI) and not hub.is_hub_name(source):
+            _log.warning(
+                "The run's %s is %s, on this machine. Others need a copy of it, to give as --%s.",
+                *(role, source, role.lower()),
+            )
+        return cls(role, Path(source).name if is_local else source, fingerprint, is_local)
+
+    @property
+    def place(self) -> str:
+        if self.is_local:
+            return f"It was a local copy: put its folder or hub name for `{self.role.upper()}`."
+        return "It loads by name."
+
+    @property
+    def block(self) -> str:
+        return _plain([self.name, f"fingerprint {self.fingerprint}"])
 
 
 def model_card(record: RunRecord, step: int, workdir: Path) -> str:
@@ -79,20 +112,20 @@ def model_card(record: RunRecord, step: int, workdir: Path) -> str:
     }
     if hub.is_hub_name(source):
         metadata |= {"base_model": str(hub.repository_of(source)), "base_model_relation": "adapter"}
-    is_local = source != MINI and not hub.is_hub_name(source)
-    if is_local:
-        _log.warning("The run's CLIP is %s, on this machine. Others need a copy of it, to give as --clip.", source)
-    clip_name = Path(source).name if is_local else source
+    clip = _Tower.of("CLIP", source, record.clip_fingerprint)
+    guide = _Tower.of("guide", record.config.model.guide, record.guide_fingerprint)
+    local = [tower.role for tower in (clip, guide) if tower.is_local]
     borrowed = describe_lenders(record.lenders, record.classes, record.config.training.setting)
     return _CARD.format(
         metadata=yaml.safe_dump(metadata, sort_keys=False),
         step=step,
         training=_plain([record.describe_training(), *borrowed]),
-        clip_argument=', clip="CLIP"' if is_local else "",
-        clip_flag=" --clip CLIP" if is_local else "",
-        clip_place="It was a local copy: put its folder or hub name for `CLIP`." if is_local else "It loads by name.",
-        clip=_plain([clip_name, f"fingerprint {record.clip_fingerprint}"]),
-        scores=_score_table(scores, clip_name) if scores else "These weights have not been scored.",
+        tower_arguments="".join(f', {role.lower()}="{role.upper()}"' for role in local),
+        tower_flags="".join(f" --{role.lower()} {role.upper()}" for role in local),
+        clip_place=clip.place,
+        clip=clip.block,
+        guide=_GUIDE.format(place=guide.place, guide=guide.block) if guide.name else "",
+        scores=_score_table(scores, clip.name) if scores else "These weights have not been scored.",
         classes=_plain(_class_rows(record, scores)),
     )
 
