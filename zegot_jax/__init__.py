@@ -18,7 +18,7 @@ _LAZY = {
     "Segmentation": "inference.segmenter",
     "Segmenter": "inference.segmenter",
     "evaluate": "jobs.evaluation",
-    "load_config": "runs.config",
+    "load_config": "runs.configs.loading",
     "train": "jobs.training",
 }
 

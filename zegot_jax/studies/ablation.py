@@ -26,7 +26,7 @@ from zegot_jax.training.loop import train
 from zegot_jax.training.running.run_folder import begun_run
 
 FORMAT_VERSION = 1
-_SCORES = ("miou_seen", "miou_unseen", "hiou")
+_SCORES = ("miou_seen", "miou_unseen", "hiou", "miou")
 _DIAGNOSTICS = {"plan_entropy": "plan entropy", "prompt_similarity": "prompt cosine"}
 _log = logging.getLogger(__name__)
 
