@@ -60,7 +60,7 @@ def number_printed_by(code, variables):
 )
 def test_freed_memory_is_reused_by_commands_and_on_request(before, variables, reused):
     if "as documented" in variables.values():
-        documented = (ROOT / "docs" / "inference.md").read_text().partition("export GLIBC_TUNABLES=")[2]
+        documented = (ROOT / "docs" / "performance.md").read_text().partition("export GLIBC_TUNABLES=")[2]
         variables = {"GLIBC_TUNABLES": documented.split()[0]}
         before += "; import jax; " + re.search(r"jax.config.update\(.*?\)", documented)[0]
     assert (number_printed_by(before + _COUNT_FAULTS, variables) < 40) == reused

@@ -17,6 +17,7 @@ from zegot_jax.data.images.photos import USUAL
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.storage.prepared import Example, prepare
 from zegot_jax.data.undrawn import void_label, with_unseen
+from zegot_jax.runs.records.record import RunRecord
 
 LISTED = ClassList.of(["background", "cat", "dog", "fox"])
 PIXELS = [5, 100, 10, 10, 0]  # void, then each class
@@ -56,6 +57,17 @@ def test_a_partly_drawn_class_is_searched_for_and_keeps_its_outlines(unseen, out
     assert training_view(classes, "transductive")[1].tolist() == labels
     assert training_view(classes, "inductive")[1][2] == VOID
     assert ClassList.from_json(json.loads(json.dumps(dataclasses.asdict(classes)))) == classes
+
+
+@pytest.mark.parametrize(
+    ("unseen", "outlines", "told"),
+    [(("dog",), "complete", True), (("cat", "dog"), "partial", False), (("dog", "fox"), "labels", True)],
+)
+def test_a_score_is_not_called_zero_shot_if_outlines_gave_the_class_away(unseen, outlines, told):
+    stored = RunRecord.read(helpers.ROOT / "tests/fixtures/v3/run")
+    record = dataclasses.replace(stored, classes=chosen(unseen, outlines=outlines))
+    assert ("not zero-shot for dog," in record.describe_training()) == told
+    assert ("dog" in record.labelled_among(LISTED)) == told
 
 
 def test_outlines_that_are_complete_or_leave_no_room_start_no_search():

@@ -12,11 +12,17 @@ from PIL import Image
 from tests import helpers
 from tests.data.sources.custom.exports import TODAY, put
 from zegot_jax import ZegotError
+from zegot_jax.data.batching.crops import FreshCrops
 from zegot_jax.data.batching.unlabelled import UnlabelledPhotos
+from zegot_jax.data.classes import UNDRAWN, VOID
 from zegot_jax.data.images.photos import AS_PLAIN_PHOTOS, USUAL, Rendering, as_png, notes_of, read_photo
 from zegot_jax.data.settings import DataSettings
 from zegot_jax.data.storage.prepared import prepare
 from zegot_jax.data.writing.geotiff import read_georeference, write_geotiff
+from zegot_jax.inference.pipeline import Pipeline
+from zegot_jax.inference.predictor import Predictor
+from zegot_jax.runs.places.locations import Destination
+from zegot_jax.training.running.launch import load_inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 RGB = helpers.noise(40, 50).clip(1)
@@ -135,6 +141,24 @@ def test_the_tiles_of_a_data_set_share_the_training_range_and_missing_pixels_are
     np.testing.assert_array_equal(extra[0], data.splits["val"][0].photo)
     with pytest.raises(ZegotError, match=r"data\.value_range is"):
         prepare(dataclasses.replace(settings, value_range=(5, 1)))
+
+
+def test_a_run_stores_its_range_and_searches_no_missing_pixel(tmp_path, settings):
+    tiles, data = survey(tmp_path / "data")
+    changes = {"data.root": data.root, "data.bands": data.bands, "data.unseen": "pond"}
+    changes["data.extra_photos"] = str(tmp_path / "data/images/val")
+    put(tmp_path / "data/classes.txt", "background\nroof")
+    inputs = load_inputs(helpers.configured("custom", settings | changes), Destination(tmp_path / "run"), ())
+    trained_on = [tiles[name][~MARGIN] for name in ("train/dark", "train/bright")]
+    np.testing.assert_allclose(inputs.record.config.data.value_range, np.percentile(trained_on, [2, 98]), rtol=0.02)
+
+    pipeline = Pipeline(Predictor(inputs.trainer.model, {"head": {}}, None), 32, 1, inputs.record)
+    predicted_on = read_photo(tmp_path / "data/images/val/other.tif", pipeline.rendering())
+    np.testing.assert_array_equal(predicted_on, inputs.data.splits["val"][0].photo)
+
+    searches_all = np.full(4, UNDRAWN, np.int16)
+    crops = FreshCrops(inputs.data.splits["train"], searches_all, inputs.data.settings, inputs.unlabelled)
+    np.testing.assert_array_equal([crops.example(index)[1] == VOID for index in range(3)], [MARGIN] * 3)
 
 
 def test_the_data_of_an_older_run_keeps_its_pixels_and_labels(tmp_path):

@@ -149,6 +149,16 @@ def test_random_edits_count_over_any_predicted_shape(form, tool, draws_backgroun
         assert "0.3.0" not in exports.warned(folder)
 
 
+@pytest.mark.parametrize("form", WRITERS)
+def test_the_folders_of_two_rounds_are_one_data_set(form, tmp_path):
+    maps = [blobs(seed) for seed in range(4)]
+    (root := tmp_path / "labelled").mkdir()
+    export(form, tmp_path / "first", maps[:2], simplify=0).rename(root / "round1")
+    export(form, tmp_path / "second", maps[2:], simplify=0).rename(root / "round2")
+    found = [labels.tolist() for split in exports.found(root).values() for labels in split.values()]
+    assert sorted(found) == sorted(labels.tolist() for labels in maps)
+
+
 def test_the_background_is_no_shape_and_smaller_shapes_come_later(tmp_path):
     labels = np.full(SIZE, BACKGROUND)
     labels[2:6, 2:6], labels[10:30, 10:30] = 0, 3

@@ -40,7 +40,12 @@ def label_studio(form, folder, output):
     seen = []
     for task in json.loads(output.with_suffix(".json").read_text()):
         polygons = [one for one in task["annotations"][0]["result"] if one["type"] == "polygonlabels"]
-        seen.append([Path(task["data"]["image"]).stem, [one["value"]["polygonlabels"][0] for one in polygons]])
+        seen.append(
+            [
+                Path(task["data"]["image"].rpartition("=")[2]).stem,
+                [one["value"]["polygonlabels"][0] for one in polygons],
+            ]
+        )
     return seen
 
 
