@@ -39,7 +39,7 @@ def path(text: str) -> Path:
 
 
 def workdir(text: str) -> Path | str:
-    """A URL stays text, for `runs.locations`: a `Path` would drop one of its slashes."""
+    """A URL stays text, for `local_folder`: a `Path` would drop one of its slashes."""
     return url_of(text) or path(text)
 
 
@@ -85,17 +85,19 @@ def config_of(args: argparse.Namespace) -> "ConfigDict":
 def add_run(parser: argparse.ArgumentParser, required: bool = True) -> None:
     kinds = "a run folder or an export, which may be gs://bucket/folder, or hf://owner/name[@revision]"
     parser.add_argument("--workdir", type=workdir, required=required, metavar="DIR", help=kinds)
-    use = (
-        "where the run's CLIP is now"
-        if required
-        else "a CLIP to use untrained; with --workdir, where the run's CLIP is now"
-    )
-    parser.add_argument("--clip", metavar="SOURCE", help=use)
+    for flag, tower, without_a_run in (
+        ("--clip", "CLIP", "a CLIP to use untrained"),
+        ("--guide", "guide", "a DINOv2, such as facebook/dinov2-small, that spreads an untrained CLIP's labels"),
+    ):
+        moved = f"where the run's {tower} is now"
+        use = moved if required else f"{without_a_run}; with --workdir, {moved}"
+        parser.add_argument(flag, metavar="SOURCE", help=use)
     allow_overrides(parser)
 
 
 def run_changes(args: argparse.Namespace) -> dict[str, str]:
-    return args.overrides | ({"clip.source": args.clip} if args.clip else {})
+    towers = {"clip.source": args.clip or None, "model.guide": getattr(args, "guide", None)}
+    return args.overrides | {key: source for key, source in towers.items() if source is not None}
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -124,13 +126,14 @@ def stock_segmenter(args: argparse.Namespace, config: "ConfigDict", crop_size: i
 
     for key in args.overrides:
         if not key.startswith("data.") and key != "clip.precision":
-            raise ZegotError(f"--config.{key} has no effect with --clip alone. Remove it; see --readout and --help.")
+            raise ZegotError(f"--config.{key} has no effect with --clip alone. Remove it; see --help.")
     return Segmenter.from_clip(
         args.clip,
         readout=args.readout,
         templates=read_list(args.templates_file) if args.templates_file else (),
         crop_size=crop_size,
         precision=config.clip.precision,
+        guide=args.guide,
         batch_size=args.batch_size,
     )
 
