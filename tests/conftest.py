@@ -101,10 +101,8 @@ def config(settings):
 @pytest.fixture(scope="session")
 def run(tmp_path_factory, config):
     """A finished run. Tests that change it take a copy."""
-    from zegot_jax.training.loop import train
-
     workdir = tmp_path_factory.mktemp("run")
-    train(config, workdir)
+    helpers.train(config, workdir)
     return workdir
 
 

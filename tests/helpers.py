@@ -83,6 +83,13 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
 
 
+def train(config, workdir, given_keys=()):
+    from zegot_jax.runs.configs.request import Request
+    from zegot_jax.training import loop
+
+    return loop.train(Request.of(config, given_keys), workdir)
+
+
 def launch(*arguments, devices=2, before=""):
     """Starts `zegot` in a process of its own, after the Python statements in `before`."""
     code = f"import sys\n{before}\nfrom zegot_jax.cli.main import main\nsys.exit(main())"

@@ -9,8 +9,9 @@ from tests.helpers import ROOT, configured
 from zegot_jax import ZegotError, load_config
 from zegot_jax.data.classes import ClassList
 from zegot_jax.runs.configs.loading import differences, flatten, overridden
+from zegot_jax.runs.configs.request import Request
 from zegot_jax.runs.records.record import RunRecord
-from zegot_jax.runs.records.resuming import outdated_values, own_settings
+from zegot_jax.runs.records.resuming import outdated_values
 
 DEMO = ROOT / "tests" / "fixtures" / "v1_demo"
 RECIPE = {"model.logit_scale", "model.centred", "loss.text_drift"}
@@ -31,7 +32,7 @@ def stored_by_an_earlier_release(config, folder, began_with=None):
 
 
 def kept(stored, config, given=()):
-    return set(outdated_values(stored, config, own_settings(config, given)))
+    return set(outdated_values(stored, Request.of(config, given)))
 
 
 def test_literal_is_what_the_first_release_stored():
@@ -69,7 +70,7 @@ def test_a_config_knows_its_origin_whatever_it_is_called(name, tmp_path):
     (tmp_path / "demo.py").write_text(source)
     config = overridden(load_config(tmp_path / "demo.py"), {"batch_size": 2})
     assert config.origin.to_dict() == {"bundled": name, "file": str(tmp_path / "demo.py")}
-    assert own_settings(config, ["log_every"]) == {"seed": 3, "batch_size": 2, "log_every": 50}
+    assert Request.of(config, ["log_every"]).own == {"seed": 3, "batch_size": 2, "log_every": 50}
 
 
 def test_a_checkouts_copy_of_a_bundled_config_is_that_config(tmp_path):

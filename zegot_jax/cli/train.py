@@ -26,9 +26,10 @@ def run(args: argparse.Namespace) -> None:
     from zegot_jax.jobs.training import train_and_draw
     from zegot_jax.runs.cluster import hosts
     from zegot_jax.runs.configs.loading import default_workdir
+    from zegot_jax.runs.configs.request import Request
 
     workdir = args.workdir or default_workdir(config)
-    result = train_and_draw(config, workdir, args.overrides, catch_signals=True)
+    result = train_and_draw(Request.of(config, args.overrides), workdir, catch_signals=True)
     if hosts.is_first():
         folder = str(workdir).rstrip("/")
         print(f"{format_result(result)}\n\nScores: {folder}/eval.json\nPicture: {folder}/samples.png")

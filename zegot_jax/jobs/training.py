@@ -1,10 +1,7 @@
 """`zegot_jax.train`."""
 
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
-
-from ml_collections import ConfigDict
 
 from zegot_jax.data.storage.prepared import PreparedData
 from zegot_jax.figures.found import draw_found
@@ -14,6 +11,7 @@ from zegot_jax.inference.scoring.data_set import segment_examples
 from zegot_jax.jobs.logging_guard import guarded_logging
 from zegot_jax.runs.cluster import hosts
 from zegot_jax.runs.configs.loading import ConfigSource, as_config, default_workdir
+from zegot_jax.runs.configs.request import Request
 from zegot_jax.runs.places.locations import writable
 from zegot_jax.runs.places.urls import Location
 from zegot_jax.training import loop
@@ -31,15 +29,12 @@ def train(config: ConfigSource, workdir: Location | None = None) -> dict[str, An
         workdir: The run folder, or `gs://bucket/folder`. The default is `runs/<config name>`.
     """
     config = as_config(config)
-    return train_and_draw(config, default_workdir(config) if workdir is None else workdir)
+    return train_and_draw(Request.of(config), default_workdir(config) if workdir is None else workdir)
 
 
-def train_and_draw(
-    config: ConfigDict, workdir: Location, given_keys: Collection[str] = (), catch_signals: bool = False
-) -> dict[str, Any]:
-    """`given_keys` are those that the user set by name."""
+def train_and_draw(request: Request, workdir: Location, catch_signals: bool = False) -> dict[str, Any]:
     with guarded_logging(), writable(workdir) as destination:
-        result, pipeline, data, findings = loop.train(config, destination, given_keys, catch_signals)
+        result, pipeline, data, findings = loop.train(request, destination, catch_signals)
         if hosts.is_first():
             _draw(pipeline, data, result["split"], destination.folder / "samples.png")
             if findings:

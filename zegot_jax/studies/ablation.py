@@ -17,6 +17,7 @@ from zegot_jax.jobs.evaluation import Evaluation, result_name
 from zegot_jax.jobs.training import train_and_draw
 from zegot_jax.runs.cluster import hosts
 from zegot_jax.runs.configs.loading import differences, overridden, slug
+from zegot_jax.runs.configs.request import Request
 from zegot_jax.runs.configs.settings import check_config, data_settings
 from zegot_jax.runs.records import resuming
 from zegot_jax.runs.records.record import OPERATIONAL, RunRecord
@@ -58,10 +59,10 @@ def ablate(
 
 def _defaults_of_begun_runs(config: ConfigDict, given_keys: Collection[str], workdir: Path) -> dict[str, Any]:
     """All rows of a table need the same defaults, so new runs take those that the first ones began with."""
-    own = resuming.own_settings(config, given_keys)
+    request = Request.of(config, given_keys)
     kept: dict[str, Any] = {}
     for path in sorted(workdir.glob("*/seed_*/checkpoints")):
-        kept |= resuming.outdated_values(RunRecord.read(path.parent), config, own)
+        kept |= resuming.outdated_values(RunRecord.read(path.parent), request)
     if kept:
         _log.warning("Defaults have changed since %s began, and all its runs keep the old ones: %s.", workdir, kept)
     return kept
@@ -86,8 +87,9 @@ def _result(
     config, folder = overridden(base, trained), workdir / slug(trained) / f"seed_{base.seed}"
     if begun := begun_run(folder):  # another split is only another scoring
         config.data.eval_split = begun.config.data.eval_split
-    if not (begun and hosts.on_first_host(lambda: _is_finished(begun, config, folder))):
-        (train_and_draw if draw else train)(config, folder, (*given_keys, *trained), catch_signals=True)
+    request = Request.of(config, (*given_keys, *trained))
+    if not (begun and hosts.on_first_host(lambda: _is_finished(begun, request, folder))):
+        (train_and_draw if draw else train)(request, folder, catch_signals=True)
     record = hosts.on_first_host(lambda: RunRecord.read(folder))
     path = folder / result_name(record, afterwards, split)
     if not hosts.on_first_host(lambda: _is_current(path, record.config)):
@@ -105,9 +107,9 @@ def _is_current(path: Path, config: ConfigDict) -> bool:
     return path.exists() and read_json(path).get("step") == config.total_steps
 
 
-def _is_finished(begun: RunRecord, config: ConfigDict, folder: Path) -> bool:
+def _is_finished(begun: RunRecord, request: Request, folder: Path) -> bool:
     """A run with other settings is not; `train` then resumes it or says why it cannot."""
-    changes = differences(begun.config, resuming.with_stored_choices(config, begun))
+    changes = differences(begun.config, resuming.with_stored_choices(request, begun))
     return _is_current(folder / "eval.json", begun.config) and changes.keys() <= {*OPERATIONAL, "origin.file"}
 
 

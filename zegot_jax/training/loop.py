@@ -3,18 +3,18 @@
 import contextlib
 import logging
 import signal
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from ml_collections import ConfigDict
 
 from zegot_jax.data.storage.prepared import PreparedData
 from zegot_jax.errors import TrainingStoppedError
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.memory import explaining_exhaustion
 from zegot_jax.runs.cluster import hosts
+from zegot_jax.runs.configs.request import Request
 from zegot_jax.runs.places.locations import Destination
 from zegot_jax.runs.records.migrations import checkpoint_of_format_2
 from zegot_jax.runs.state.arrays import from_arrays, to_arrays
@@ -40,12 +40,9 @@ class FinishedRun(NamedTuple):
 
 
 @explaining_exhaustion(TO_SAVE_MEMORY)
-def train(
-    config: ConfigDict, workdir: Path | Destination, given_keys: Collection[str] = (), catch_signals: bool = False
-) -> FinishedRun:
-    """`given_keys` are those that the user set by name."""
+def train(request: Request, workdir: Path | Destination, catch_signals: bool = False) -> FinishedRun:
     workdir = workdir if isinstance(workdir, Destination) else Destination(workdir)
-    inputs = load_inputs(config, workdir, given_keys)
+    inputs = load_inputs(request, workdir)
     config, trainer = inputs.record.config, inputs.trainer
     untrained = trainer.initial()
     with RunFolder(workdir) as folder:

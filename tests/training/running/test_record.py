@@ -10,15 +10,15 @@ import pytest
 
 import zegot_jax
 from tests import helpers
+from tests.helpers import train
 from zegot_jax import Segmenter, ZegotError
 from zegot_jax.inference.scoring.metrics import format_result
-from zegot_jax.runs.configs import config as configs
+from zegot_jax.runs.configs import loading as configs
 from zegot_jax.runs.configs.loading import overridden
 from zegot_jax.runs.sharing.export import export, read_trained
 from zegot_jax.runs.state.arrays import subtree
 from zegot_jax.runs.state.checkpoints import Checkpoints
 from zegot_jax.runs.state.logs import read_metrics
-from zegot_jax.training.loop import train
 from zegot_jax.training.parallel import devices
 from zegot_jax.training.running import assessment, monitor
 from zegot_jax.training.step import Trainer
@@ -159,6 +159,7 @@ def cheap_launches(config, monkeypatch):
 
     monkeypatch.setattr(Trainer, "initial", once)
     monkeypatch.setattr(devices, "parallel", noting_step)
+    monkeypatch.setattr(devices, "planned_bytes", lambda *_: 0)
     monkeypatch.setattr(devices, "replicate", jax.device_put)
     monkeypatch.setattr(
         devices,

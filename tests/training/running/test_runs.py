@@ -10,6 +10,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests import helpers
+from tests.helpers import train
 from tests.training.processes import losses_in
 from zegot_jax import Segmenter, ZegotError
 from zegot_jax.errors import TrainingDivergedError
@@ -17,7 +18,6 @@ from zegot_jax.runs.configs.loading import overridden
 from zegot_jax.runs.sharing.export import read_trained
 from zegot_jax.runs.state.checkpoints import Checkpoints
 from zegot_jax.runs.state.logs import read_metrics
-from zegot_jax.training.loop import train
 from zegot_jax.training.step import Trainer
 
 

@@ -4,7 +4,6 @@ Files are fetched one by one: `snapshot_download` always asks the hub, and waits
 """
 
 import http
-import importlib.util
 import logging
 import re
 import time
@@ -53,7 +52,7 @@ class _Hub:
 
     def get(self, name: str) -> Path | None:
         _require_inside(self._repository, name)
-        if layout.needs_torch(name) and not _has_torch():
+        if layout.needs_torch(name) and not layout.has_torch():
             if self._ask(name, lambda: huggingface_hub.get_hf_file_metadata(self._url(name))):
                 raise ZegotError(f"{self._repository!r} has only {name}, which needs PyTorch. Run `pip install torch`.")
             return None
@@ -188,10 +187,6 @@ def _open_questions(weights: Path, unknown: set[str]) -> set[str]:
         names = (*layout.HUGGING_FACE_WEIGHTS, *layout.OPEN_CLIP_WEIGHTS)
         wanted.update(name for name in names if not layout.needs_torch(name))
     return wanted & unknown
-
-
-def _has_torch() -> bool:
-    return importlib.util.find_spec("torch") is not None
 
 
 def _require_inside(repository: str, name: str) -> None:

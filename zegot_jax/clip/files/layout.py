@@ -27,7 +27,11 @@ def weight_files(config: Path | None) -> list[str]:
         names = [*HUGGING_FACE_WEIGHTS, *OPEN_CLIP_WEIGHTS]
     else:  # in timm's repositories, config.json and model.safetensors are the image tower alone
         names = [*OPEN_CLIP_WEIGHTS, *HUGGING_FACE_WEIGHTS]
-    return names if importlib.util.find_spec("torch") else sorted(names, key=needs_torch)
+    return names if has_torch() else sorted(names, key=needs_torch)
+
+
+def has_torch() -> bool:
+    return importlib.util.find_spec("torch") is not None
 
 
 def needs_torch(name: str) -> bool:

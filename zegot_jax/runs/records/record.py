@@ -24,6 +24,7 @@ FORMAT_VERSION = 4
 FILE_NAME = "config.json"
 _DATA_PATHS = ("data.root", "data.sbd_root", "data.tfds_dir", "data.extra_photos")
 _TOWERS = ("clip.source", "model.guide")
+IDENTITY = ("name", "origin.bundled", "origin.file")
 # Where things are. Fingerprints tell whether they are still the same things.
 PLACES = ("origin.file", *_TOWERS, *_DATA_PATHS)
 # How to work. Changing these leaves the result as it is, apart from rounding.

@@ -2,18 +2,17 @@
 
 import dataclasses
 import logging
-from collections.abc import Collection
 from typing import Any
 
 from ml_collections import ConfigDict
 
 from zegot_jax.errors import ZegotError, bullet_list
-from zegot_jax.runs.configs.loading import differences, flatten, load_config, overridden
+from zegot_jax.runs.configs.loading import differences, flatten, overridden
+from zegot_jax.runs.configs.request import Request
 from zegot_jax.runs.configs.settings import OPEN, OPEN_KEYS
 from zegot_jax.runs.records.history import Launch
-from zegot_jax.runs.records.record import OPERATIONAL, PLACES, RunRecord, with_absolute_paths
+from zegot_jax.runs.records.record import IDENTITY, OPERATIONAL, PLACES, RunRecord, with_absolute_paths
 
-_IDENTITY = ("name", "origin.bundled", "origin.file")
 _PHOTOS = "photos."  # heads the change of a split's fingerprint
 # What one changes to lengthen or to rescue a run.
 _ADJUSTABLE = (
@@ -23,35 +22,28 @@ _ADJUSTABLE = (
 _log = logging.getLogger(__name__)
 
 
-def own_settings(config: ConfigDict, given_keys: Collection[str]) -> dict[str, Any]:
-    """What the user named in a flag, or set to something else than its bundled config has."""
-    changed = differences(load_config(config.origin.bundled or "base"), config)
-    values = flatten(config)
-    return {key: values[key] for key in values if key not in _IDENTITY and (key in changed or key in given_keys)}
-
-
-def outdated_values(stored: RunRecord, config: ConfigDict, own: Collection[str]) -> dict[str, Any]:
+def outdated_values(stored: RunRecord, request: Request) -> dict[str, Any]:
     """The stored values that differ from the config's although the user set neither: a default has changed."""
-    if not _is_same_config(stored.config, config):
+    if not _is_same_config(stored.config, request.config):
         return {}
-    chosen = (*own, *stored.history[-1].overrides, *_IDENTITY)
-    changed = differences(stored.config, with_stored_choices(config, stored))
+    chosen = (*request.own, *stored.history[-1].overrides, *IDENTITY)
+    changed = differences(stored.config, with_stored_choices(request, stored))
     return {key: old for key, (old, _) in changed.items() if key not in chosen}
 
 
-def continued(stored: RunRecord, config: ConfigDict, own: Collection[str], folder: str) -> ConfigDict:
+def continued(stored: RunRecord, request: Request, folder: str) -> ConfigDict:
     """The config to go on with."""
-    if kept := outdated_values(stored, config, own):
+    if kept := outdated_values(stored, request):
         _log.warning(
             "Defaults have changed since %s began, and it keeps its own: %s. A new --workdir gets the new ones.",
             *(folder, ", ".join(f"{key}={value!r}" for key, value in kept.items())),
         )
-    return overridden(with_stored_choices(config, stored), kept)
+    return overridden(with_stored_choices(request, stored), kept)
 
 
-def with_stored_choices(config: ConfigDict, stored: RunRecord) -> ConfigDict:
+def with_stored_choices(request: Request, stored: RunRecord) -> ConfigDict:
     """What was settled at the first step need not be said again."""
-    config, before = with_absolute_paths(config), with_absolute_paths(stored.config)
+    config, before = request.config, with_absolute_paths(stored.config)
     settled = {"model.readout": before.model.readout} if config.model.readout == "auto" else {}
     values = flatten(config)
     settled |= {key: old for key, old in flatten(before).items() if key in OPEN_KEYS and values[key] == OPEN}

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import logging
-from collections.abc import Collection, Generator
+from collections.abc import Generator
 
 import jax
 from ml_collections import ConfigDict
@@ -24,11 +24,12 @@ from zegot_jax.inference.pipeline import default_batch_size
 from zegot_jax.inference.untrained.stock import default_readout
 from zegot_jax.runs.cluster import hosts
 from zegot_jax.runs.configs.loading import overridden
-from zegot_jax.runs.configs.settings import OPEN, check_config, data_settings
+from zegot_jax.runs.configs.request import Request
+from zegot_jax.runs.configs.settings import OPEN, data_settings
 from zegot_jax.runs.places.locations import Destination
 from zegot_jax.runs.records import resuming
 from zegot_jax.runs.records.history import Launch
-from zegot_jax.runs.records.record import RunRecord, with_absolute_paths
+from zegot_jax.runs.records.record import RunRecord
 from zegot_jax.runs.sharing.export import Trained
 from zegot_jax.training.additions import planning
 from zegot_jax.training.additions.held_out import HeldOut
@@ -86,11 +87,9 @@ class Inputs:
         )
 
 
-def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection[str]) -> Inputs:
-    check_config(config)
-    own_settings = resuming.own_settings(config, given_keys)
+def load_inputs(request: Request, workdir: Destination) -> Inputs:
     begun = begun_run(workdir.folder)
-    config = resuming.continued(begun, config, own_settings, workdir.name) if begun else with_absolute_paths(config)
+    config = resuming.continued(begun, request, workdir.name) if begun else request.config
     if config.batch_size != OPEN:
         devices.check_batch_size(config.batch_size, config.accumulation_steps, jax.device_count())
     lender = None if begun else hosts.on_first_host(lambda: lender_of(config))
@@ -107,16 +106,14 @@ def load_inputs(config: ConfigDict, workdir: Destination, given_keys: Collection
         > 1
     ):
         raise ZegotError("The hosts have different CLIP weights, guides or data. Give every host the same files.")
-    config = overridden(config, {"data.value_range": data.settings.value_range})
-    if config.model.readout == "auto":
+    if (readout := config.model.readout) == "auto":
         readout = earlier.config.model.readout if earlier else default_readout(clip)
-        config = overridden(config, {"model.readout": readout})
     photos = len(data.split("train")) + len(unlabelled)
     chosen = planning.choices(config, photos, jax.default_backend() == "cpu", jax.device_count())
-    config = overridden(config, chosen)
+    config = overridden(config, {**chosen, "model.readout": readout, "data.value_range": data.settings.value_range})
     data = dataclasses.replace(data, settings=dataclasses.replace(data.settings, views=config.data.views))
 
-    history = (Launch.now(0, own_settings, {}),)
+    history = (Launch.now(0, request.own, {}),)
     lenders = lender.record.lent_at(lender.step) if lender else begun.lenders if begun else ()
     record = RunRecord(
         config, data.classes, clip.fingerprint, clip.conventions, fingerprints, history, lenders, guide_fingerprint
