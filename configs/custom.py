@@ -19,4 +19,5 @@ def get_config(variant: str = "") -> ConfigDict:
     if variant != "literal":
         config.model.readout = "auto"
         config.model.decoder = "shared"
+        config.data.unseen_outlines = "partial"  # one missed object would otherwise be taught as background
     return config

@@ -133,6 +133,8 @@ def _announce(inputs: Inputs, state: TrainState, workdir: str) -> None:
             "After step %d, training looks for %s among the pixels that nobody drew.",
             *(first, ", ".join(trainer.classes.undrawn)),
         )
+        if partly_drawn := ", ".join(trainer.classes.partly_drawn):
+            _log.info("If every object of %s is outlined, data.unseen_outlines=complete spares that.", partly_drawn)
     if photos := len(inputs.unlabelled):
         _log.info("After step %d, training also learns from %s photos with no labels.", first, f"{photos:,}")
     if photos := len(inputs.held_out.photos):

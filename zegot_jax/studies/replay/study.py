@@ -29,6 +29,7 @@ def replay_config(clip: Path, scenes: Path, unseen: Sequence[str]) -> ConfigDict
         "data.root": str(scenes),
         "data.tfds_dir": str(scenes.parent / "prepared"),
         "data.unseen": unseen,
+        "data.unseen_outlines": "complete",
         "data.crop_size": GRID * PATCH,
         "data.scale_range": (1, 1),
         "data.colour_jitter": 0,
