@@ -77,6 +77,7 @@ def settings(tmp_path_factory, clip_folder):
         "clip.source": str(clip_folder),
         "data.root": str(helpers.write_data_set(tmp_path_factory.mktemp("data"))),
         "data.unseen": "sky, tree",
+        "data.unseen_outlines": "complete",
         "data.crop_size": 32,
         "total_steps": 10,
         "batch_size": 4,
