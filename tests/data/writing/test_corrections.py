@@ -27,11 +27,11 @@ def blobs(seed, size=SIZE, blur=3):
     return scipy.ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(4, *size)), (0, blur, blur)).argmax(0)
 
 
-def export(form, folder, maps, **options):
+def export(form, folder, maps, names=NAMES, **options):
     photos = [exports.put(folder / f"in/{n}.png", helpers.noise(*labels.shape, n)) for n, labels in enumerate(maps)]
     writer = WRITERS[form](folder / "out", {photo: Path(photo.stem) for photo in photos}, **options)
     for photo, labels in zip(photos, maps, strict=True):
-        writer.write(photo, USUAL, labels, NAMES)
+        writer.write(photo, USUAL, labels, names)
     writer.close()
     return folder / "out"
 
@@ -150,10 +150,10 @@ def test_random_edits_count_over_any_predicted_shape(form, tool, draws_backgroun
 
 
 @pytest.mark.parametrize("form", WRITERS)
-def test_the_folders_of_two_rounds_are_one_data_set(form, tmp_path):
-    maps = [blobs(seed) for seed in range(4)]
+def test_the_folders_of_two_rounds_are_one_data_set_though_the_second_has_a_new_class(form, tmp_path):
+    maps = [blobs(seed).clip(max=BACKGROUND if seed < 2 else None) for seed in range(4)]
     (root := tmp_path / "labelled").mkdir()
-    export(form, tmp_path / "first", maps[:2], simplify=0).rename(root / "round1")
+    export(form, tmp_path / "first", maps[:2], NAMES[:-1], simplify=0).rename(root / "round1")
     export(form, tmp_path / "second", maps[2:], simplify=0).rename(root / "round2")
     found = [labels.tolist() for split in exports.found(root).values() for labels in split.values()]
     assert sorted(found) == sorted(labels.tolist() for labels in maps)

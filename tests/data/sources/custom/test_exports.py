@@ -231,6 +231,7 @@ YAML = {"data.yaml": "names: [cat]"}
         ({}, "no labels in a known format"),
         ({"masks/a.png": MASK}, "no class file"),
         ({"masks/a.png": MASK, "labels.txt": "a\nb", "class_names.txt": "b\na"}, "list different classes"),
+        ({"labels/a.txt": "", "1/data.yaml": "names: [a, b]", "2/data.yaml": "names: [b]"}, "list different classes"),
         ({"x.json": coco("b.jpg")}, "lists the photo b.jpg, which is not in"),
         ({"x.json": coco(categories=[{"id": 3, "name": "cat"}])}, "annotation 2 is of category 90"),
         ({"x.json": coco(annotations=[{"image_id": 40, "category_id": 3, "bbox": [0, 0, 1, 1]}])}, "boxes alone"),

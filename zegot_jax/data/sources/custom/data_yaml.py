@@ -10,7 +10,7 @@ from typing import Any
 from zegot_jax.data.class_files.reading import ClassFile, read_class_file
 from zegot_jax.data.class_files.trees import parse_tree
 from zegot_jax.data.lists import read_text
-from zegot_jax.data.sources.custom.export import NO_SPLIT, SPLIT_WORDS, Export, folder_meaning, read_marks
+from zegot_jax.data.sources.custom.export import NO_SPLIT, SPLIT_WORDS, Export, folder_meaning, fullest_of, read_marks
 from zegot_jax.data.sources.custom.splits import Splits
 
 _USUAL_STEMS = ("data", "dataset")
@@ -20,6 +20,10 @@ def find_data_yaml(export: Export) -> "DataYaml | None":
     paths = sorted(export.ending_in(".yaml", ".yml"), key=lambda path: (len(path.parts), path.stem not in _USUAL_STEMS))
     with_names = [path for path in paths if re.search(r"(^|[\r\n])names\s*:", read_marks(path))]
     found = with_names or [path for path in paths if path.stem in _USUAL_STEMS]
+    rounds = [path for path in with_names if (path.name, len(path.parts)) == (found[0].name, len(found[0].parts))]
+    if len(rounds) > 1 and export.settings.reader_revision >= 4:
+        advice = "Their labels give classes by number, so export them again with one list of classes."
+        found = [fullest_of([read_class_file(path) for path in rounds], advice).path]
     return DataYaml(found[0], bool(with_names), export) if found else None
 
 

@@ -73,6 +73,16 @@ def _telling_keys(text: str) -> set[str]:
     return keys | {"shapes"} if has_photo else keys
 
 
+def fullest_of(files: Sequence[ClassFile], advice: str) -> ClassFile:
+    """They must agree, but a later round of labelling may have added classes at the end."""
+    fullest = max(files, key=lambda file: (len(file.classes), file.classes[0].colour is not None))
+    listed = [(entry.name, entry.value) for entry in fullest.classes]
+    for other in files:
+        if [(entry.name, entry.value) for entry in other.classes] != listed[: len(other.classes)]:
+            raise ZegotError(f"{fullest.path} and {other.path} list different classes. {advice}")
+    return fullest
+
+
 def as_in_release(fault: str, revision: int = 2) -> str:
     return (
         f"data.reader_revision is {revision}, so this export is read as in release {REVISIONS[revision]}, which "
@@ -163,13 +173,8 @@ class Export:
         top = min((len(path.parts) for path in named), default=0)
         paths = [self.root / "classes.txt"] if self.root / "classes.txt" in named else named
         files = [read_class_file(path) for path in paths if len(path.parts) == top]
-        for other in files[1:]:
-            if [(e.name, e.value) for e in other.classes] != [(e.name, e.value) for e in files[0].classes]:
-                raise ZegotError(
-                    f"{files[0].path} and {other.path} list different classes. Copy the right one to "
-                    f"{self.root / 'classes.txt'}, which goes before all others."
-                )
-        return max(files, key=lambda file: file.classes[0].colour is not None, default=None)
+        advice = f"Copy the right one to {self.root / 'classes.txt'}, which goes before all others."
+        return fullest_of(files, advice) if files else None
 
     def class_list(self, names: Sequence[str], origin: Path, texts: Mapping[str, str] | None = None) -> ClassList:
         try:
