@@ -17,6 +17,7 @@ def get_config() -> ConfigDict:
     config.baseline_photos = 20
     config.data.crop_size = 224
     config.model.guide = "facebook/dinov2-small"
+    config.model.decoder_weight = 0.5
     config.training.held_out = 0.1
     config.loss.stride = 4
     config.optimizer.learning_rate = 1e-3

@@ -78,12 +78,11 @@ def test_killed_while_encoding_or_training_it_resumes_exactly_and_two_devices_ag
 
 
 @pytest.mark.parametrize("classes", [None, ["tree", "background"], ["tree|bush", "giraffe"]])
-def test_predict_and_logits_fn_agree_for_any_class_list(guided, classes, caplog):
+def test_predict_and_logits_fn_agree_for_any_class_list(guided, classes):
     segmenter = Segmenter.load(guided[0])
     logits = jax.jit(segmenter.logits_fn(classes))(PHOTO)
     (result,) = segmenter.predict(PHOTO, classes, probabilities=True)
     np.testing.assert_allclose(result.probabilities, jax.nn.softmax(logits), atol=1e-4)
-    assert ("only spreads the labels" in caplog.text) == (classes is not None and "giraffe" in classes)
     (large,) = segmenter.predict(helpers.noise(70, 90), classes, photo_scale=1, refine=True)
     assert large.labels.shape == (70, 90)
 

@@ -11,9 +11,10 @@ from zegot_jax import Segmenter
 from zegot_jax.runs.state.logs import read_metrics
 
 FIXTURES = ROOT / "tests" / "fixtures"
+LATER = ("v2", "v2_otseg", "v3", "v4")
 
 
-@pytest.fixture(params=["v1", *(pytest.param(name, marks=pytest.mark.slow) for name in ("v2", "v2_otseg", "v3"))])
+@pytest.fixture(params=["v1", *(pytest.param(name, marks=pytest.mark.slow) for name in LATER)])
 def original(request):
     return FIXTURES / request.param
 
@@ -28,11 +29,14 @@ def stored(original, tmp_path):
 def test_it_opens_and_scores_the_same(zegot, original, stored, folder):
     config = json.loads((original / "run" / "config.json").read_text())
     data = [f"--config.data.root={config['data']['root']}", f"--config.data.tfds_dir={stored / 'prepared'}"]
+    guide = stored / "guide" if config["model"].get("guide") else None
+    data += ["--guide", guide] if guide else []
     assert zegot("evaluate", "--workdir", stored / folder, *data, "--json", stored / "now.json")[0] == 0
     now, then = (json.loads(path.read_text()) for path in (stored / "now.json", original / "run" / "eval.json"))
     assert now["pixels"] == then["pixels"]
     assert now["per_class"] == pytest.approx(then["per_class"], abs=0.3)  # a pixel may flip on another processor
-    (result,) = Segmenter.load(stored / folder).predict(FIXTURES / "v1" / "photo.png", probabilities=True)
+    segmenter = Segmenter.load(stored / folder, guide=guide)
+    (result,) = segmenter.predict(FIXTURES / "v1" / "photo.png", probabilities=True)
     np.testing.assert_allclose(result.probabilities[::8, ::8], np.load(original / "probabilities.npy"), atol=1e-4)
 
 

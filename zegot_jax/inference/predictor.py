@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, Shaped
 from zegot_jax.clip.model import Params
 from zegot_jax.clip.towers.image import ImageFeatures
 from zegot_jax.data.classes import ClassList
+from zegot_jax.guide.guidance import for_prediction
 from zegot_jax.inference.kept_features import KeptFeatures
 from zegot_jax.inference.remembering import remembered_text, remembered_trace
 from zegot_jax.model import prompts
@@ -29,7 +30,7 @@ class Weights(NamedTuple):
     text: Float[Array, "K N D"]
     leads: Int[np.ndarray | Array, " further"] | None = None  # see Vocabulary
     spare: Float[Array, "1 N D"] | None = None
-    trained_places: Int[np.ndarray | Array, " K"] | None = None
+    trained_places: Int[np.ndarray | Array, " K"] | None = None  # None is the training classes, in their order
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,11 +43,13 @@ class Vocabulary:
     order: Int[np.ndarray, " K"]  # for each channel, its class's place in the caller's list
     text: Float[Array, "K N D"]
     decode: bool
-    trained_on: Shaped[np.ndarray, " K"]  # for each channel, whether training knew the class
+    trained_places: Int[np.ndarray, " K"]  # for each channel, its class's place in training; -1 if it had none
     leads: Int[np.ndarray, " further"] | None = None  # for each further wording, a leading channel of its class
     spare: Float[Array, "1 N D"] | None = None  # a background that only training had, if the decoder is tied to it
-    # For each channel, its class's place in training. None if there is no guide's layer, or it cannot serve this list.
-    trained_places: Int[np.ndarray, " K"] | None = None
+
+    @property
+    def trained_on(self) -> Shaped[np.ndarray, " K"]:
+        return self.trained_places >= 0
 
 
 class _Channel(NamedTuple):
@@ -80,7 +83,8 @@ def branch_logits(
             trained = jnp.concatenate([weights.text[:leading], *([] if weights.spare is None else [weights.spare])])
             decoded: Any = segment(trained, decode).decoded
             outputs = outputs._replace(decoded=decoded[:, jnp.concatenate([jnp.arange(leading), leads])])
-    outputs = outputs._replace(guide=outputs.guide and outputs.guide.for_channels(weights.trained_places))
+    if outputs.guide and (layer := weights.trained["head"].get("guide")):
+        outputs = outputs._replace(guide=for_prediction(layer, outputs.guide.patches, weights.trained_places))
     return [jnp.moveaxis(branch, 1, -1) for branch in model.weighted_branches(outputs)]
 
 
@@ -124,23 +128,10 @@ class Predictor:
         decode = same_classes if tied else self.model.decoder is not None
         order = np.array([channel.place for channel in channels])
         leads = np.array([lead_of[channel.place] for channel in channels])
-        trained_on = np.array([leading[lead].trained_place >= 0 for lead in leads])
+        places = np.array([leading[lead].trained_place for lead in leads])
         further_leads = leads[len(leading) :] if further else None
         spare_text = jax.device_put(text[len(channels) :]) if spare else None
-        places = self._guides_places(np.array([leading[lead].trained_place for lead in leads]))
-        channel_text = jax.device_put(text[: len(channels)])
-        return Vocabulary(order, channel_text, decode, trained_on, further_leads, spare_text, places)
-
-    def _guides_places(self, trained_places: Int[np.ndarray, " K"]) -> Int[np.ndarray, " K"] | None:
-        if "guide" not in self.params["head"]:
-            return None
-        if (trained_places < 0).any():
-            _log.warning(
-                "The guide's layer knows only the classes it was trained on, so for this class list the guide only "
-                "spreads the labels. To have both, train with the new names in data.unseen."
-            )
-            return None
-        return trained_places
+        return Vocabulary(order, jax.device_put(text[: len(channels)]), decode, places, further_leads, spare_text)
 
     def weights(self, vocabulary: Vocabulary) -> Weights:
         of_classes = vocabulary.text, vocabulary.leads, vocabulary.spare, vocabulary.trained_places

@@ -172,7 +172,8 @@ class ZegOT:
     def _visual_prompts(self) -> VisualPrompts:
         return VisualPrompts(self.settings, self.clip.num_layers, self.clip.config.vision_config.hidden_size)
 
-    def init(self, key: PRNGKeyArray, class_count: int) -> Params:
+    def init(self, key: PRNGKeyArray, class_count: int, areas: Shaped[np.ndarray, " K"] | None = None) -> Params:
+        """`areas` are those of the classes in the labels, for the guide."""
         context_key, head_key = jax.random.split(key)
         size, layers = self.clip.embedding_size, self._layers_read(decode=True)
         features = ImageFeatures(jnp.ones((1, layers, 2, 2, size), jnp.float32), jnp.ones((1, size), jnp.float32))
@@ -180,7 +181,8 @@ class ZegOT:
         variables = self._head.init(head_key, features, text, True, jnp.ones(class_count, bool), None)
         params = {"head": variables.get("params", {})}
         if self.guide:
-            params["head"] |= {"guide": initial_layer(self.guide.config.hidden_size, class_count)}
+            areas = np.zeros(class_count) if areas is None else areas
+            params["head"] |= {"guide": initial_layer(self.guide.config.hidden_size, areas)}
         if self.settings.prompts == "learnt":
             params["context"] = prompts.initial_context(self.clip, self.settings, context_key)
         if self.settings.visual_prompts:
@@ -223,7 +225,9 @@ class ZegOT:
         adaptation = self.adaptation(params, len(pixels), keys)
         layers = self._layers_read(decode)
         features = encode_images(self.clip, clip_params, pixels, self.settings.readout, layers, adaptation)
-        return features._replace(guide=self.guide and self._with_guide(self.guide, clip_params["guide"], pixels))
+        if self.guide is None:
+            return features
+        return features._replace(guide=self._with_guide(self.guide, clip_params["guide"], pixels))
 
     def segment(
         self,

@@ -70,6 +70,7 @@ class Trainer:
     optimizer_settings: optimizer.OptimizerSettings
     accumulation_steps: int
     seed: int
+    areas: Int[np.ndarray, " K"] | None = None  # of the classes, in the labels that training is told
 
     @classmethod
     def of(
@@ -80,6 +81,7 @@ class Trainer:
         unlabelled_photos: bool = False,
         guide: Guide | None = None,
         labelled_photos: int = 0,
+        areas: Int[np.ndarray, " K"] | None = None,
     ) -> "Trainer":
         """`classes` are those that training knows of."""
         model = ZegOT(clip, model_settings(config), guide)
@@ -92,6 +94,7 @@ class Trainer:
             optimizer.OptimizerSettings(config.total_steps, **config.optimizer.to_dict()),
             config.accumulation_steps,
             config.seed,
+            areas,
         )
 
     @property
@@ -105,7 +108,7 @@ class Trainer:
         return jax.eval_shape(self._initial, initial_key(self.seed))
 
     def _initial(self, key: PRNGKeyArray) -> TrainState:
-        params = self.model.init(key, len(self.classes))
+        params = self.model.init(key, len(self.classes), self.areas)
         state = self._starting_at(params)
         if "alignment" not in params["head"]:
             return state

@@ -68,7 +68,7 @@ class Programs:
     def inference(self) -> jax.stages.Traced:
         model, side = self._trainer.model, self._config.data.crop_size
         windows = self._mesh.size * default_batch_size(model.clip, side, self._mesh.devices[0].platform)
-        places = np.arange(len(self._trainer.classes)) if model.guide else None
+        places = np.arange(len(self._trainer.classes))
         weights = Weights(image_towers_of(model), self._state.params, self._text, trained_places=places)
         pixels = jax.ShapeDtypeStruct((windows, side, side, 3), np.uint8)
         network = functools.partial(branch_logits, model, True)

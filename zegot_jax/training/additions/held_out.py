@@ -9,11 +9,11 @@ import statistics
 from typing import Self
 
 import numpy as np
-from jaxtyping import Int16
 from ml_collections import ConfigDict
 
-from zegot_jax.data.classes import UNDRAWN, VOID, ClassList, training_view
+from zegot_jax.data.classes import ClassList
 from zegot_jax.data.storage.prepared import PreparedData
+from zegot_jax.data.told import Told
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.scoring import metrics
 
@@ -33,12 +33,12 @@ class HeldOut:
         first = self_training_from + config.total_steps // 8 if self_training_from < config.total_steps else 1
         checks = sorted({step for eighth in range(2, 7) if (step := config.total_steps * eighth // 8) >= first})
         wanted = min(_MOST, round(config.training.held_out * len(data.split("train"))))
-        photos = _dispensable(data, _labels_known(config, data), wanted) if len(checks) > 1 else ()
+        photos = _dispensable(data, Told.of(data, config.training.setting), wanted) if len(checks) > 1 else ()
         return cls(photos, tuple(checks)) if len(photos) >= FEWEST else cls()
 
     def miou(self, pipeline: Pipeline, config: ConfigDict, data: PreparedData, classes: ClassList) -> float:
         """Over the classes that they show, with no more labels than training has."""
-        split, known = data.split("train"), _labels_known(config, data)
+        split, known = data.split("train"), Told.of(data, config.training.setting).labels
         results = pipeline.stream((split[place].photo for place in self.photos), classes)
         confusion = np.zeros((len(classes),) * 2, np.int64)
         for place, result in zip(self.photos, results, strict=True):
@@ -48,26 +48,14 @@ class HeldOut:
         return statistics.fmean([score for score in shown if score is not None] or [0])
 
 
-def _labels_known(config: ConfigDict, data: PreparedData) -> Int16[np.ndarray, " K_and_void"]:
-    """For each true label, what training is told. What nobody drew counts as background."""
-    classes, labels = training_view(data.classes, config.training.setting)
-    labels = np.where(labels == UNDRAWN, classes.background or 0, labels)
-    return np.append(np.maximum(labels, VOID), VOID).astype(np.int16)
-
-
-def _dispensable(data: PreparedData, known: Int16[np.ndarray, " K_and_void"], wanted: int) -> tuple[int, ...]:
+def _dispensable(data: PreparedData, told: Told, wanted: int) -> tuple[int, ...]:
     """The first photos that no class depends on. A split is stored in shuffled order."""
-    split, count = data.split("train"), len(known)
-
-    def areas(labels: Int16[np.ndarray, "*pixels"], weights: list[int] | None = None) -> np.ndarray:
-        return np.bincount(1 + known[labels].ravel(), weights, count + 1)[1:]
-
-    allowance = _LARGEST_LOSS * areas(np.arange(VOID, count - 1, dtype=np.int16), data.pixels["train"])
+    split, allowance = data.split("train"), _LARGEST_LOSS * told.train_areas
     chosen: list[int] = []
     for place in range(len(split)):
         if len(chosen) == wanted:
             break
-        if (own := areas(split[place].labels)).any() and (own <= allowance).all():
+        if (own := told.areas_in(split[place].labels)).any() and (own <= allowance).all():
             allowance -= own
             chosen.append(place)
     return tuple(chosen)

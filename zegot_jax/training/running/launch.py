@@ -16,6 +16,7 @@ from zegot_jax.data.batching.unlabelled import UnlabelledPhotos
 from zegot_jax.data.batching.workers import choose_workers
 from zegot_jax.data.classes import training_view
 from zegot_jax.data.storage.prepared import PreparedData, prepare
+from zegot_jax.data.told import Told
 from zegot_jax.data.undrawn import void_label
 from zegot_jax.errors import ZegotError
 from zegot_jax.guide.loading import load_guide, locate_guide
@@ -118,7 +119,9 @@ def load_inputs(request: Request, workdir: Destination) -> Inputs:
     record = RunRecord(
         config, data.classes, clip.fingerprint, clip.conventions, fingerprints, history, lenders, guide_fingerprint
     )
-    trainer = Trainer.of(config, clip, record.trained_classes, bool(len(unlabelled)), guide, len(data.split("train")))
+    areas = Told.of(data, config.training.setting).train_areas
+    labelled = len(data.split("train"))
+    trainer = Trainer.of(config, clip, record.trained_classes, bool(len(unlabelled)), guide, labelled, areas)
     if trainer.teacher.search and config.model.readout == "plain" != default_readout(clip):
         _log.warning(
             "Labels will be guessed from CLIP's plain read-out, whose patches match their names poorly. "
