@@ -13,6 +13,7 @@ from zegot_jax import load_config
 def get_config(variant: str = "custom") -> ConfigDict:
     config, zegot = load_config(f"otseg:{variant}"), load_config(variant)
     config.name = f"{variant}_otseg_recipe"
+    config.data.unseen_outlines = zegot.data.unseen_outlines
     config.model.alignment = zegot.model.alignment
     config.model.readout = zegot.model.readout
     config.model.logit_scale = zegot.model.logit_scale

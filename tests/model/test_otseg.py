@@ -269,9 +269,9 @@ def test_an_ablation_trains_otseg_with_the_weight_that_its_pseudo_labels_read(se
 @pytest.mark.parametrize(("title", "overlay"), [("OTSeg", "otseg"), ("OTSeg with the recipe", "otseg_recipe")])
 def test_the_list_of_variants_turns_a_config_into_otseg(name, variant, title, overlay):
     changes = load_variants("otseg")[title] | {"name": f"{name}_{overlay}", "origin.bundled": f"{overlay}:{name}"}
-    assert flatten(helpers.configured(f"{name}:{variant}", changes)) == flatten(
-        zegot_jax.load_config(f"{overlay}:{name}")
-    )
+    varied, overlaid = helpers.configured(f"{name}:{variant}", changes), zegot_jax.load_config(f"{overlay}:{name}")
+    overlaid.data.unseen_outlines = zegot_jax.load_config(f"{name}:{variant}").data.unseen_outlines  # one protocol
+    assert flatten(varied) == flatten(overlaid)
 
 
 @pytest.mark.slow

@@ -37,8 +37,7 @@ def _settings_of(overlay: str) -> dict[str, Any]:
     new = flatten(load_config(f"{overlay}:context"))
     olds = [flatten(load_config(name)) for name in ("context", "context:literal")]
     changed = {key for key, value in new.items() if any(old[key] != value for old in olds)}
-    keys = changed - {"name", "origin.bundled"} | {"model.readout"}  # `custom` has a read-out of its own
-    return {key: value for key, value in new.items() if key in keys}
+    return {key: value for key, value in new.items() if key in changed - {"name", "origin.bundled"}}
 
 
 _FIXED: dict[str, Variants] = {
@@ -115,7 +114,8 @@ def load_variants(source: str) -> Variants:
     if source in _FIXED:
         return _FIXED[source]
     if source == "otseg":  # read from the configs only now, since every command imports this module
-        return _FULL | {"OTSeg": _settings_of("otseg"), "OTSeg with the recipe": _settings_of("otseg_recipe")}
+        published = _settings_of("otseg") | {"model.readout": "plain"}  # `custom` has a read-out of its own
+        return _FULL | {"OTSeg": published, "OTSeg with the recipe": _settings_of("otseg_recipe")}
     if not Path(source).is_file():
         raise ZegotError(f"There is no list of variants {source!r}. Give a JSON file, or one of {', '.join(LISTS)}.")
     variants = read_json(Path(source))

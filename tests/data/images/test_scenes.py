@@ -21,6 +21,7 @@ from zegot_jax.data.storage.prepared import prepare
 from zegot_jax.data.writing.geotiff import read_georeference, write_geotiff
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.predictor import Predictor
+from zegot_jax.runs.configs.request import Request
 from zegot_jax.runs.places.locations import Destination
 from zegot_jax.training.running.launch import load_inputs
 
@@ -148,7 +149,7 @@ def test_a_run_stores_its_range_and_searches_no_missing_pixel(tmp_path, settings
     changes = {"data.root": data.root, "data.bands": data.bands, "data.unseen": "pond"}
     changes["data.extra_photos"] = str(tmp_path / "data/images/val")
     put(tmp_path / "data/classes.txt", "background\nroof")
-    inputs = load_inputs(helpers.configured("custom", settings | changes), Destination(tmp_path / "run"), ())
+    inputs = load_inputs(Request.of(helpers.configured("custom", settings | changes)), Destination(tmp_path / "run"))
     trained_on = [tiles[name][~MARGIN] for name in ("train/dark", "train/bright")]
     np.testing.assert_allclose(inputs.record.config.data.value_range, np.percentile(trained_on, [2, 98]), rtol=0.02)
 

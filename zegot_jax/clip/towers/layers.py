@@ -17,7 +17,7 @@ def l2_normalize(vectors: Float[Array, "*batch D"]) -> Float[Array, "*batch D"]:
 
 
 def embed_patches(
-    pixels: Shaped[Array, "B H W 3"],
+    pixels: Shaped[Array | np.ndarray, "B H W 3"],
     mean: Sequence[float],
     std: Sequence[float],
     kernel: Float[Array | np.ndarray, "patch patch 3 width"],

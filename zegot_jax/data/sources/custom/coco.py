@@ -166,6 +166,7 @@ class _PhotoFinder:
             lambda path: place(path).split == split,
             lambda path: origin.parent.parent in path.parents,
             lambda path: place(path).role == "photo",
+            lambda path: origin.parent in path.parents,  # as in each round of our own labels
         ):
             if len(found) > 1:
                 found = [path for path in found if prefer(path)] or found
