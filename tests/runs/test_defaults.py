@@ -16,7 +16,7 @@ from zegot_jax.runs.records.resuming import outdated_values
 DEMO = ROOT / "tests" / "fixtures" / "v1_demo"
 RECIPE = {"model.logit_scale", "model.centred", "loss.text_drift"}
 CUSTOM = {"data.shape_order", "data.reader_revision"}
-START = {"model.decoder"}  # and the read-out, which "auto" takes from the run
+START = {"model.decoder", "data.unseen_outlines"}  # and the read-out, which "auto" takes from the run
 
 
 def stored_by_an_earlier_release(config, folder, began_with=None):

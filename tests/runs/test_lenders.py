@@ -33,17 +33,23 @@ def caveats(run):
 @pytest.mark.parametrize(
     ("lender", "borrower", "expected"),
     [
-        ("transductive", "inductive", ["not inductive, as those weights had learnt sky without labels"]),
-        ("supervised", "inductive", ["not zero-shot, as those weights had labels of sky"]),
-        ("supervised", "transductive", ["not zero-shot, as those weights had labels of sky"]),
+        ("transductive", "inductive", ["not inductive, as those weights had learnt sky, tv without labels"]),
+        ("supervised", "inductive", ["not zero-shot, as those weights had labels of sky, tv"]),
+        ("supervised", "transductive", ["not zero-shot, as those weights had labels of sky, tv"]),
         ("inductive", "inductive", []),
         ("transductive", "transductive", []),
         ("supervised", "supervised", []),
     ],
 )
 def test_what_a_lender_saw_of_the_unseen_classes_is_named(lender, borrower, expected):
-    assert caveats(record(borrower, ["sky"], record(lender, ["sky"]).lent_at(5))) == expected
-    assert caveats(record(borrower, ["sky"], record(lender, ["sky"]).lent_at(0))) == []
+    unseen = ["sky", "tv"]
+    assert caveats(record(borrower, unseen, record(lender, unseen).lent_at(5))) == expected
+    assert caveats(record(borrower, unseen, record(lender, unseen).lent_at(0))) == []
+
+
+def test_the_hidden_pixels_of_a_lenders_only_unseen_class_were_its_labels():
+    borrower = record("transductive", ["sky", "tv"], record("transductive", ["sky"], names=("cat", "sky")).lent_at(5))
+    assert caveats(borrower) == ["not zero-shot, as those weights had labels of sky"]
 
 
 def test_a_chain_of_lenders_survives_storing_and_reaches_the_card(tmp_path):

@@ -25,7 +25,7 @@ def embed_patches(
 ) -> Float[Array, "B M width"]:
     """The patch convolution is one matrix product, which is much faster on a CPU when written as one."""
     (batch, height, width, _), patch = pixels.shape, len(kernel)
-    normalized = (pixels.astype(jnp.float32) / 255 - jnp.array(mean, jnp.float32)) / jnp.array(std, jnp.float32)
+    normalized = (jnp.asarray(pixels, jnp.float32) / 255 - jnp.array(mean, jnp.float32)) / jnp.array(std, jnp.float32)
     tiles = normalized.reshape(batch, height // patch, patch, width // patch, patch, 3).swapaxes(2, 3)
     matrix = kernel.reshape(patch * patch * 3, -1)
     return tiles.reshape(batch, -1, len(matrix)).astype(precision) @ matrix.astype(precision)

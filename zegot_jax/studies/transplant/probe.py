@@ -48,7 +48,7 @@ def trials(tower: Tower, data: PreparedData, side: int) -> Iterator[Trial]:
         return maps[:, -1] if maps.ndim == 5 else maps  # CLIP's has every layer
 
     settings = dataclasses.replace(data.settings, crop_size=side)
-    views = Views(FreshCrops(data.split("train"), np.int16([*range(count), VOID]), settings), home)
+    views = Views(FreshCrops(data.split("train"), np.array([*range(count), VOID], np.int16), settings), home)
     kept.fill(views.pixels)
     features = np.concatenate([patches(view[None]) for view in views.pixels])
     samples = _LABELS_PER_PATCH * features.shape[1]

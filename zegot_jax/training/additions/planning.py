@@ -6,8 +6,10 @@ import time
 
 import jax
 import numpy as np
+from jaxtyping import Array, UInt8
 from ml_collections import ConfigDict
 
+from zegot_jax.clip.model import Params
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.configs.loading import flatten
 from zegot_jax.runs.configs.settings import OPEN, OPEN_KEYS
@@ -60,7 +62,7 @@ def announce(
 
 
 def _seconds_for_a_crop(model: ZegOT, side: int) -> float:
-    def encode(weights: dict[str, jax.Array], pixels: jax.Array) -> list[object]:
+    def encode(weights: dict[str, Params], pixels: UInt8[Array, "B S S 3"]) -> list[object]:
         return [tower.encode(weights[name], pixels) for name, tower in model.towers.items()]
 
     weights, crops = {name: tower.weights for name, tower in model.towers.items()}, np.zeros((2, side, side, 3), "u1")
