@@ -109,11 +109,20 @@ def decoder(p, scores):
     return dense(p["classifier"], conv_norm_relu("smooth_0", resize(shallow + middle, 2 * h, 2 * w)))
 
 
+def aligned_text(clip, params, names, pooled):
+    text = np.array([[text_feature(clip, context, name) for context in params["context"]] for name in names])
+    return unit(dense(params["head"]["alignment"], np.concatenate([pooled * text, text], axis=-1)))
+
+
+def text_drift(clip, params, names, image, stock):
+    moves = unit(aligned_text(clip, params, names, image_features(clip, image)[1]).mean(1)) - stock
+    return np.mean([np.linalg.norm(move - moves.mean(0)) ** 2 for move in moves])
+
+
 def forward(clip, params, names, image, mpot_layers, epsilon=0.05, logit_scale=1.0):
     """The MPOT branch and the decoder branch, [H, W, K] each."""
     patches, pooled = image_features(clip, image)
-    text = np.array([[text_feature(clip, context, name) for context in params["context"]] for name in names])
-    text = unit(dense(params["head"]["alignment"], np.concatenate([pooled * text, text], axis=-1)))
+    text = aligned_text(clip, params, names, pooled)
     layers, h, w, _ = patches.shape
     scores = np.einsum("lhwd,knd->lknhw", patches, text).reshape(layers, len(names), -1, h * w)
     aligned = []

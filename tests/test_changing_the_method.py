@@ -124,7 +124,8 @@ def test_a_penalty_and_new_metrics_are_the_same_on_one_device_and_on_several(
     edit("training/objective.py")
     diagnostics = step.diagnostics
     monkeypatch.setattr(step, "diagnostics", with_new_metrics)
-    alone = overridden(config, LEAN | {"loss.form": form, "loss.cross_entropy": 0, "loss.focal": 0, "loss.dice": 0})
+    no_other_term = dict.fromkeys(("loss.cross_entropy", "loss.focal", "loss.dice", "loss.text_drift"), 0)
+    alone = overridden(config, LEAN | {"loss.form": form} | no_other_term)
     one, several = Stepper(alone, clip, 1), Stepper(overridden(alone, {"accumulation_steps": parts}), clip, count)
     state, metrics = several(one.start)
     assert_same_step((state, metrics), one(one.start))

@@ -9,6 +9,8 @@ import pytest
 from tests import helpers, oracle
 from tests.training.stepping import CLASSES, LABELS, PIXELS, SEEN, UNSEEN, Stepper, assert_same_step, shaken
 from zegot_jax.data.classes import HIDDEN, VOID
+from zegot_jax.model.prompts import stock_text
+from zegot_jax.model.settings import ModelSettings
 from zegot_jax.runs.configs.loading import overridden
 from zegot_jax.runs.state.arrays import to_arrays
 from zegot_jax.training.parallel import devices
@@ -16,8 +18,9 @@ from zegot_jax.training.parallel import devices
 # None is at its default, so a setting that the step ignored would show. No plan can reach that tolerance.
 UNUSUAL = {
     **{"mpot.layers": 3, "mpot.epsilon": 0.08, "mpot.tolerance": 1e-12, "mpot.max_iterations": 2},
-    **{"loss.cross_entropy": 2.0, "loss.focal": 7.0, "loss.dice": 3.0},
-    **{"optimizer.weight_decay": 0.5, "optimizer.decoder_rate_factor": 2.0, "optimizer.text_pull": 30.0},
+    **{"loss.cross_entropy": 2.0, "loss.focal": 7.0, "loss.dice": 3.0, "loss.text_drift": 4.0},
+    **{"optimizer.weight_decay": 0.5, "optimizer.decoder_rate_factor": 2.0},
+    **{"optimizer.text_rate_factor": 0.1, "optimizer.text_pull": 30.0},
 }
 
 
@@ -42,7 +45,9 @@ def expected_loss(clip, params, teacher, labels=LABELS):
         labels = np.where(labels == HIDDEN, guesses, labels)
     active = SEEN if teacher is None else list(range(5))
     aligned = [oracle.centred(logits, active) for logits in aligned]
-    return sum(oracle.loss(branch, labels, active, weights=(2, 7, 3)) for branch in (aligned, decoded))
+    stock = np.asarray(stock_text(clip, ModelSettings(), CLASSES.texts))
+    drift = np.mean([oracle.text_drift(clip, params, CLASSES.texts, image, stock) for image in PIXELS])
+    return sum(oracle.loss(branch, labels, active, weights=(2, 7, 3)) for branch in (aligned, decoded)) + 4 * drift
 
 
 def test_the_loss_of_each_phase_equals_numpy(one, clip):
@@ -122,6 +127,8 @@ def test_the_step_in_its_forms_for_an_accelerator_equals_the_step_on_a_cpu(one, 
     assert_same_step(Stepper(unusual, clip, 1)(one.start, 3), expected)
 
 
-def test_a_batch_with_no_labelled_pixel_has_loss_zero_and_no_gradient(one):
-    _, metrics = one(one.start, 0, np.where(LABELS == HIDDEN, HIDDEN, VOID).astype(np.int16))
-    assert (metrics["loss"], metrics["gradient_norm"]) == (0, 0)
+def test_a_batch_with_no_labelled_pixel_has_only_the_drift_as_its_loss(one):
+    state, metrics = one(one.start, 0, np.where(LABELS == HIDDEN, HIDDEN, VOID).astype(np.int16))
+    assert metrics["loss"] == metrics["text_drift"] > 0
+    moments = to_arrays(helpers.first_moment(state))
+    assert {"decoder" in name for name, moment in moments.items() if moment.any()} == {False}
