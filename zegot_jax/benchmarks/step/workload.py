@@ -42,6 +42,7 @@ class Workload:
     def set_up(self, on_devices: bool = True) -> Setup:
         """A self-training step with a live teacher: the phase in which a run spends most of its time."""
         changes = {"training.teacher": "live", "training.seen_only_until": 0.0, "data.crop_size": self.crop_size}
+        changes["loss.text_drift"] = 0.0  # the peer has the paper's loss
         config = overridden(load_config("voc" if self.classes <= 20 else "coco_stuff"), changes)
         clip = placed(self._clip()) if on_devices else self._clip()
         clip.check_crop_size(self.crop_size)
