@@ -22,7 +22,6 @@ from jaxtyping import Array, UInt8
 
 from zegot_jax.clip.model import Params
 from zegot_jax.clip.towers.image import ImageFeatures
-from zegot_jax.data.storage.prepared import PreparedData
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import replacing
 from zegot_jax.inference.windows.batching import run_in_batches
@@ -33,11 +32,6 @@ Crop = UInt8[np.ndarray, "S S 3"]
 Crops = Sequence[Crop] | UInt8[np.ndarray, "B S S 3"]
 _STORED = np.dtype(np.float16)  # half the room; it moves a cosine by under 1e-4
 _log = logging.getLogger(__name__)
-
-
-def features_home(data: PreparedData) -> Path:
-    """In `data.tfds_dir`, beside all prepared data sets."""
-    return data.folder.parents[2] / "zegot_features"
 
 
 class _KeptTower:

@@ -69,6 +69,11 @@ class PreparedData:
         digests = {split: hashlib.sha256(repr(counts).encode()).hexdigest() for split, counts in self.pixels.items()}
         return {split: f"{len(self.splits[split]):,} photos ({digest[:8]})" for split, digest in digests.items()}
 
+    @property
+    def features_home(self) -> Path:
+        """Where the towers' features are kept: in `data.tfds_dir`, beside all prepared data sets."""
+        return self.folder.parents[2] / "zegot_features"
+
     def split(self, name: str) -> Split:
         if name in ("train", "val") and name not in self.splits:
             raise ZegotError(f"The {self.name} data has no {name} photos. Add some to data.root.")

@@ -18,7 +18,7 @@ from zegot_jax.clip.model import Params
 from zegot_jax.data.batching.crops import FreshCrops, Views
 from zegot_jax.data.classes import VOID
 from zegot_jax.data.storage.prepared import PreparedData
-from zegot_jax.inference.kept_features import KeptFeatures, features_home
+from zegot_jax.inference.kept_features import KeptFeatures
 from zegot_jax.inference.labels.channels import Scorer
 from zegot_jax.inference.labels.labelling import Labeller, Source
 from zegot_jax.inference.scoring import metrics
@@ -40,7 +40,7 @@ class Trial(NamedTuple):
 
 
 def trials(tower: Tower, data: PreparedData, side: int) -> Iterator[Trial]:
-    count, home = len(data.classes), features_home(data)
+    count, home = len(data.classes), data.features_home
     kept = KeptFeatures({"the peer's tower": tower}, side, 2, home)
 
     def patches(crops: Sequence[np.ndarray]) -> Float[np.ndarray, "B h w C"]:

@@ -20,7 +20,7 @@ from zegot_jax.data.told import Told
 from zegot_jax.data.undrawn import void_label
 from zegot_jax.errors import ZegotError
 from zegot_jax.guide.loading import load_guide, locate_guide
-from zegot_jax.inference.kept_features import KeptFeatures, features_home
+from zegot_jax.inference.kept_features import KeptFeatures
 from zegot_jax.inference.pipeline import default_batch_size
 from zegot_jax.inference.untrained.stock import default_readout
 from zegot_jax.runs.cluster import hosts
@@ -56,7 +56,7 @@ class Inputs:
         if not settings.views:
             return None
         batch_size = default_batch_size(model.clip, settings.crop_size, jax.default_backend())
-        return KeptFeatures(model.towers, settings.crop_size, batch_size, features_home(self.data))
+        return KeptFeatures(model.towers, settings.crop_size, batch_size, self.data.features_home)
 
     @functools.cached_property
     def held_out(self) -> HeldOut:
