@@ -17,5 +17,5 @@ def get_config(variant: str = "") -> ConfigDict:
         raise ZegotError(f"There is no variant {variant!r}. The only one is 'literal', as in voc:literal.")
     config.model.logit_scale = 0.0
     config.model.centred = True
-    config.loss.text_drift = 2.5
+    config.loss.text_drift = 5.0
     return config

@@ -58,6 +58,12 @@ def test_an_otseg_run_keeps_the_schedule_that_it_began_with(name, tmp_path):
     assert "optimizer.decay_before_restart" in kept(stored_by_an_earlier_release(old, tmp_path, old), load_config(name))
 
 
+def test_a_run_of_format_2_keeps_its_pull_though_its_defaults_were_guessed_wrongly():
+    fixture = DEMO.with_name("v2_otseg")
+    found = kept(RunRecord.read(fixture / "run"), load_config(fixture / "config.py"))
+    assert {"optimizer.text_pull", "optimizer.text_rate_factor", "loss.text_drift"} <= found
+
+
 def test_another_configs_values_are_not_taken_for_changed_defaults(tmp_path):
     demo = stored_by_an_earlier_release(load_config("demo"), tmp_path, load_config("demo"))
     assert kept(demo, load_config("demo")) == {"data.undrawn"}

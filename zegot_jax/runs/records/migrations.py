@@ -8,6 +8,8 @@ from zegot_jax.runs.state.arrays import Arrays
 
 _NOT_SETTINGS = ("format_version", "classes", "clip_fingerprint", "clip_conventions", "defaults")
 _HAVE_LITERAL = ("demo", "voc", "context", "coco_stuff", "custom")
+# Format 2 guessed its defaults by name, so these can look like the user's own choice.
+_RECIPE_OF_FORMAT_2 = {"optimizer.text_rate_factor": 0.1, "optimizer.text_pull": 100.0}
 
 
 def record_of_format_4(stored: dict[str, Any]) -> dict[str, Any]:
@@ -28,6 +30,8 @@ def _record_of_format_3(stored: dict[str, Any]) -> dict[str, Any]:
     began_with = from_dict(stored["defaults"]) if stored["format_version"] == 2 else _guessed_defaults(settings)
     values, defaults = flatten(config), flatten(began_with)
     overrides = {key: values[key] for key in flatten(settings) if key != "name" and values[key] != defaults[key]}
+    if stored["format_version"] == 2:
+        overrides = dict(item for item in overrides.items() if item not in _RECIPE_OF_FORMAT_2.items())
     first_launch = {"step": 0, "overrides": overrides, "changes": {}, "versions": {}, "devices": ""}
     kept = {key: value for key, value in stored.items() if key != "defaults"}
     return {"clip_conventions": {}, **kept, "data_fingerprints": {}, "history": [first_launch]}
