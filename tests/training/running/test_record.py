@@ -19,6 +19,7 @@ from zegot_jax.runs.sharing.export import export, read_trained
 from zegot_jax.runs.state.arrays import subtree
 from zegot_jax.runs.state.checkpoints import Checkpoints
 from zegot_jax.runs.state.logs import read_metrics
+from zegot_jax.studies.variants import PULLED
 from zegot_jax.training.parallel import devices
 from zegot_jax.training.running import assessment, monitor
 from zegot_jax.training.step import Trainer
@@ -101,7 +102,7 @@ def test_a_scoring_with_overrides_names_them_and_gets_its_own_file(copy):
 def test_a_warm_start_is_anchored_at_what_it_borrowed_and_resumes_without_its_source(config, copy, tmp_path):
     borrowed = read_trained(copy).weights["context"]
     changes = {"seed": 5, "total_steps": 40, "optimizer.learning_rate": 0.01, "model.decoder": "shared"}
-    warm = overridden(config, changes | {"baseline_photos": 0, "checkpoint_every": 20})
+    warm = overridden(config, changes | PULLED | {"baseline_photos": 0, "checkpoint_every": 20})
     train(overridden(warm, {"init_from": str(copy)}), tmp_path / "warm")
     finished = Checkpoints(tmp_path / "warm").restore()
     np.testing.assert_array_equal(subtree(finished.arrays, "anchor")["context"], borrowed)
