@@ -1,4 +1,4 @@
-"""The figures of docs/new-classes.md: the demo's collages, exported as a user would, with some items left undrawn.
+"""Trials of the search on the demo's collages, exported as a user would, with some items left undrawn.
 
 python -m zegot_jax.studies.undrawn runs/undrawn [TRIAL...]
 """
