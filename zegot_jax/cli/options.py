@@ -85,13 +85,10 @@ def config_of(args: argparse.Namespace) -> "ConfigDict":
 def add_run(parser: argparse.ArgumentParser, required: bool = True) -> None:
     kinds = "a run folder or an export, which may be gs://bucket/folder, or hf://owner/name[@revision]"
     parser.add_argument("--workdir", type=workdir, required=required, metavar="DIR", help=kinds)
-    for flag, tower, without_a_run in (
-        ("--clip", "CLIP", "a CLIP to use untrained"),
-        ("--guide", "guide", "a DINOv2, such as facebook/dinov2-small, that spreads an untrained CLIP's labels"),
-    ):
-        moved = f"where the run's {tower} is now"
-        use = moved if required else f"{without_a_run}; with --workdir, {moved}"
-        parser.add_argument(flag, metavar="SOURCE", help=use)
+    moved = "where the run's CLIP is now"
+    use = moved if required else f"a CLIP to use untrained; with --workdir, {moved}"
+    parser.add_argument("--clip", metavar="SOURCE", help=use)
+    parser.add_argument("--guide", metavar="SOURCE", help="where the run's guide is now")
     allow_overrides(parser)
 
 
@@ -118,6 +115,8 @@ def check_model(args: argparse.Namespace) -> None:
         raise ZegotError("Give --workdir DIR for a trained run, or --clip SOURCE for a CLIP without training.")
     if args.workdir and (args.readout or args.templates_file):
         raise ZegotError("--readout and --templates-file are for --clip alone: a run keeps what it was trained with.")
+    if args.guide and not args.workdir:
+        raise ZegotError("--guide says where a run's guide is now, and --clip alone uses none. Remove it.")
 
 
 def stock_segmenter(args: argparse.Namespace, config: "ConfigDict", crop_size: int | None) -> "Segmenter":
@@ -133,7 +132,6 @@ def stock_segmenter(args: argparse.Namespace, config: "ConfigDict", crop_size: i
         templates=read_list(args.templates_file) if args.templates_file else (),
         crop_size=crop_size,
         precision=config.clip.precision,
-        guide=args.guide,
         batch_size=args.batch_size,
     )
 

@@ -17,7 +17,6 @@ from zegot_jax.data.classes import ClassList
 from zegot_jax.data.images.photos import USUAL, Photo, Rendering, notes_of, read_photo
 from zegot_jax.data.images.ranges import RANGE_NOTICE, ValueRange, checked_range
 from zegot_jax.errors import ZegotError
-from zegot_jax.guide.tower import Guide
 from zegot_jax.inference.labels.channels import Scorer
 from zegot_jax.inference.labels.labelling import Labeller, Segmentation, Source
 from zegot_jax.inference.labels.refinement import Refiner
@@ -82,10 +81,9 @@ class Pipeline:
         templates: Sequence[str] = (),
         crop_size: int | None = None,
         batch_size: int | None = None,
-        guide: Guide | None = None,
     ) -> Self:
         settings, crop_size, protocol = stock.recipe(clip, readout, templates, crop_size)
-        predictor = Predictor(ZegOT(clip, settings, guide), {"head": {}}, None)
+        predictor = Predictor(ZegOT(clip, settings), {"head": {}}, None)
         return cls(predictor, crop_size, batch_size, protocol=protocol)
 
     @property

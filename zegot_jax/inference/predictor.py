@@ -83,8 +83,9 @@ def branch_logits(
             trained = jnp.concatenate([weights.text[:leading], *([] if weights.spare is None else [weights.spare])])
             decoded: Any = segment(trained, decode).decoded
             outputs = outputs._replace(decoded=decoded[:, jnp.concatenate([jnp.arange(leading), leads])])
-    if outputs.guide and (layer := weights.trained["head"].get("guide")):
-        outputs = outputs._replace(guide=for_prediction(layer, outputs.guide.patches, weights.trained_places))
+    if outputs.guide is not None:
+        layer = weights.trained["head"]["guide"]
+        outputs = outputs._replace(guide=for_prediction(layer, outputs.guide, weights.trained_places))
     return [jnp.moveaxis(branch, 1, -1) for branch in model.weighted_branches(outputs)]
 
 

@@ -22,7 +22,6 @@ from zegot_jax.data.images.folders import list_photos
 from zegot_jax.data.images.photos import Photo, with_measured_range
 from zegot_jax.data.wordings import ClassEntry, parse_classes
 from zegot_jax.errors import ZegotError, require_choice
-from zegot_jax.guide.loading import load_guide
 from zegot_jax.inference.labels.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.predictor import Weights, branch_logits
@@ -74,7 +73,6 @@ class Segmenter:
         templates: Sequence[str] = (),
         crop_size: int | None = None,
         precision: str = "auto",
-        guide: str | os.PathLike[str] | None = None,
         batch_size: int | None = None,
     ) -> Self:
         """Segments with no training, by comparing CLIP's patches with hand-written prompts.
@@ -88,15 +86,13 @@ class Segmenter:
             crop_size: The side of a window, and the short side that a photo is scaled to. The default is the published
                 protocol's; for the other read-outs it is about 512, or CLIP's own size if that is below 224.
             precision: `float32`, `bfloat16`, or `auto` for bfloat16 on accelerators.
-            guide: A DINOv2, such as `facebook/dinov2-small`, that spreads the labels among like patches.
             batch_size: Windows on each device in one batch.
         """
         if readout:
             require_choice("The read-out", readout, READOUTS)  # before a download
         clip = placed(load_clip(source, precision))
         templates = [templates] if isinstance(templates, str) else templates
-        loaded_guide = load_guide(os.fspath(guide or ""), clip)
-        return cls(Pipeline.of_clip(clip, readout, templates, crop_size, batch_size, loaded_guide))
+        return cls(Pipeline.of_clip(clip, readout, templates, crop_size, batch_size))
 
     @property
     def classes(self) -> list[str]:

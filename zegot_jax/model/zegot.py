@@ -16,7 +16,7 @@ from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.towers.adaptation import Adaptation
 from zegot_jax.clip.towers.image import ImageFeatures, encode_images
 from zegot_jax.clip.towers.layers import l2_normalize
-from zegot_jax.guide.guidance import Guidance, guidance, guided, initial_layer
+from zegot_jax.guide.guidance import initial_layer, layer_logits
 from zegot_jax.guide.tower import Guide, encode_patches
 from zegot_jax.model import prompts
 from zegot_jax.model.decoders import DECODERS
@@ -45,7 +45,7 @@ class Outputs(NamedTuple):
     scores: Float[Array, "B L K N M"]  # of the MPOT layers, before matching
     transport: Transport | None
     unconverged_plans: Int[Array, " B"]  # those of the decoder too
-    guide: Guidance | None = None
+    guide: Float[Array, "B _trained _h _w"] | None = None  # not in the paper: the logits of the guide's layer
 
 
 def keeping_text(size: int) -> Float[Array, "twice_D D"]:
@@ -241,14 +241,14 @@ class ZegOT:
         """`active` marks the classes that training scores at this step; the default is all."""
         active = jnp.ones(len(text), bool) if active is None else active
         outputs = self._head.apply({"params": head}, features, text, decode, active, keys)
-        return (
-            outputs if features.guide is None else outputs._replace(guide=guidance(head.get("guide"), features.guide))
-        )
+        if features.guide is None:
+            return outputs
+        return outputs._replace(guide=layer_logits(head["guide"], features.guide))
 
     def weighted_branches(self, outputs: Outputs) -> list[Float[Array, "B K _h _w"]]:
-        """The terms of `Y* = λ·Y + (1 - λ)·Ỹ`, each on its own grid; or those of the guided prediction."""
+        """The terms of `Y* = λ·Y + (1 - λ)·Ỹ`, and a guide's if there is one, each on its own grid."""
         branches = [outputs.aligned]
         if outputs.decoded is not None:
             weight = self.settings.decoder_weight
             branches = [(1 - weight) * outputs.aligned, weight * outputs.decoded]
-        return branches if outputs.guide is None else guided(branches, outputs.guide)
+        return branches if outputs.guide is None else [*branches, outputs.guide]
