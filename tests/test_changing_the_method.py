@@ -25,7 +25,7 @@ from zegot_jax.runs.configs.loading import overridden
 from zegot_jax.runs.state.checkpoints import Checkpoints
 from zegot_jax.runs.state.logs import read_metrics
 from zegot_jax.training import losses, objective, optimizer, step
-from zegot_jax.training.parallel import Max, Mean, Sum
+from zegot_jax.training.measures import Max, Mean, Sum
 
 # The least model that has prompts to train, since it compiles in a few seconds.
 LEAN = {"model.decoder": "none", "model.matching": "none", "training.teacher": "live", "baseline_photos": 0}

@@ -16,8 +16,7 @@ from tests.training.stepping import CLASSES, LABELS, PIXELS, SEEN, UNSEEN, Stepp
 from zegot_jax.classes import HIDDEN
 from zegot_jax.clip.loading import load_clip, placed
 from zegot_jax.layers import dropout
-from zegot_jax.model import decoders
-from zegot_jax.model.decoders import DecoderInputs
+from zegot_jax.model.decoders import DecoderInputs, attention
 from zegot_jax.model.prompts import TEMPLATES
 from zegot_jax.model.zegot import ZegOT, initial_key
 from zegot_jax.runs.configs.loading import flatten, overridden
@@ -193,8 +192,8 @@ def test_the_decoder_drops_from_the_plan_and_from_each_branch_with_keys_of_their
     drawn, weights, rng = [], stepper.start.params["head"]["decoder"], np.random.default_rng(0)
     size = len(weights["query_0"]["bias"])
     queries, patches = (np.float32(rng.normal(size=shape)) for shape in ((1, 1, 3, size), (1, 1, 4, 4, size)))
-    monkeypatch.setattr(decoders, "dropout", stand_in)
-    decoder = decoders.AttentionDecoder(stepper.trainer.model.settings)
+    monkeypatch.setattr(attention, "dropout", stand_in)
+    decoder = attention.AttentionDecoder(stepper.trainer.model.settings)
     encoded = DecoderInputs(patches, oracle.unit(queries), queries, jax.random.split(jax.random.key(0), 1))
     found = jax.jit(decoder.apply)({"params": weights}, encoded)
     expected = class_maps(weights, queries[0, 0], patches.reshape(16, size), every_other)[1]

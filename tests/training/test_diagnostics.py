@@ -5,7 +5,7 @@ from zegot_jax.clip.towers.image import ImageFeatures
 from zegot_jax.model.zegot import Outputs
 from zegot_jax.mpot import Transport
 from zegot_jax.training.diagnostics import diagnostics
-from zegot_jax.training.parallel import combine, tabulate
+from zegot_jax.training.measures import combine, tabulate
 
 
 def of_one_image(text, plan, error, unconverged):

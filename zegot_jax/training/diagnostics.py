@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, Int
 
 from zegot_jax.clip.towers.image import ImageFeatures
 from zegot_jax.model.zegot import Outputs
-from zegot_jax.training.parallel import Max, Mean, Measures, Sum
+from zegot_jax.training.measures import Max, Mean, Measures, Sum
 
 
 def diagnostics(features: ImageFeatures, outputs: Outputs, labels: Int[Array, "B S S"]) -> Measures:

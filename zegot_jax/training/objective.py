@@ -12,7 +12,7 @@ from zegot_jax.clip.towers.layers import l2_normalize
 from zegot_jax.errors import ZegotError
 from zegot_jax.model.zegot import Outputs
 from zegot_jax.training import losses
-from zegot_jax.training.parallel import Mean, Measures, Sum
+from zegot_jax.training.measures import Mean, Measures, Sum
 from zegot_jax.training.pixel_sums import Terms
 
 _MANY_PHOTOS = 2000

@@ -20,10 +20,12 @@ from zegot_jax.model.zegot import ZegOT, initial_key, keeping_text
 from zegot_jax.training import losses, optimizer, parallel
 from zegot_jax.training.additions.search import Search
 from zegot_jax.training.diagnostics import diagnostics
+from zegot_jax.training.measures import Max, Measures, Metrics
 from zegot_jax.training.objective import drift_weight, objective
-from zegot_jax.training.parallel import AXIS, Max, Measures, Metrics
+from zegot_jax.training.parallel import AXIS
 from zegot_jax.training.settings import RunSettings
-from zegot_jax.training.teacher import Phases, Teacher, TeacherInputs
+from zegot_jax.training.teacher import Phases, Teacher
+from zegot_jax.training.teacher_inputs import TeacherInputs
 
 
 class TrainState(NamedTuple):

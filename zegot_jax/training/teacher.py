@@ -2,57 +2,22 @@
 
 import dataclasses
 from collections.abc import Collection
-from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int
 
 from zegot_jax.classes import HIDDEN, UNDRAWN, UNLABELLED, ClassList
 from zegot_jax.clip.model import Params
-from zegot_jax.clip.towers.image import ImageFeatures
-from zegot_jax.layers import resized
-from zegot_jax.model.zegot import Outputs, ZegOT
-from zegot_jax.training.parallel import Measures, Metrics, Sum
+from zegot_jax.model.zegot import ZegOT
+from zegot_jax.training.additions.search import Search
+from zegot_jax.training.measures import Measures, Metrics, Sum
 from zegot_jax.training.settings import RunSettings
-
-if TYPE_CHECKING:
-    from zegot_jax.training.additions.search import Search
+from zegot_jax.training.teacher_inputs import TeacherInputs, freeze
 
 _NEVER = 2**31 - 1
 PSEUDO_LABELS = "pseudo_labels_"  # and an unseen class's place among those, in a step's metrics
-
-
-class TeacherInputs(NamedTuple):
-    """A part of a batch."""
-
-    clip: Params
-    wordings: Float[Array, "wordings D"] | None
-    features: ImageFeatures
-    student: Outputs
-
-    @property
-    def pixels(self) -> Shaped[Array, "B S S 3"]:
-        assert self.features.pixels is not None
-        return self.features.pixels
-
-    def segmented_by(self, model: ZegOT, kept: Params, decode: bool) -> Outputs:
-        """What the weights of `freeze` predict. Only visual prompts need the image tower again."""
-        own = model.encode_images(self.clip, self.pixels, decode, kept) if "visual" in kept else self.features
-        return model.segment(kept["head"], own, kept["text"], decode)
-
-    def upsampled(self, maps: Float[Array, "B *K h w"]) -> Float[Array, "B *K S S"]:
-        """To the labels' size, along the edges that a guide finds."""
-        if guidance := self.student.guide:
-            maps = guidance.sharpened(maps) if maps.ndim == 4 else guidance.sharpened(maps[:, None])[:, 0]
-        return resized(maps, self.pixels.shape[1:3])
-
-
-def freeze(params: Params, text: Float[Array, "K N D"], decode: bool) -> Params:
-    """What a frozen teacher needs to predict the classes in `text`."""
-    head = {name: part for name, part in params["head"].items() if decode or name != "decoder"}
-    return {"head": head, "text": text, **({"visual": params["visual"]} if "visual" in params else {})}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,13 +57,13 @@ class Teacher:
     model: ZegOT
     phases: Phases
     markers: tuple[int, ...]  # that training can meet
-    search: "Search | None"  # first narrows down what the pixels outside all outlines may be
+    search: Search | None  # first narrows down what the pixels outside all outlines may be
     possible: dict[int, Bool[np.ndarray, " K"]]  # for each marker that is left then, the classes to choose among
     freezes: bool  # whether it keeps the weights of the first step of self-training
     mixed: bool  # whether its labels come from Y*, or from Ỹ
 
     @classmethod
-    def of(cls, settings: RunSettings, model: ZegOT, classes: ClassList, search: "Search | None") -> "Teacher":
+    def of(cls, settings: RunSettings, model: ZegOT, classes: ClassList, search: Search | None) -> "Teacher":
         training = settings.training
         possible = {HIDDEN: classes.is_hidden, UNDRAWN: classes.is_undrawn}
         possible = {marker: members for marker, members in possible.items() if members.any()}

@@ -19,7 +19,7 @@ from zegot_jax.model.zegot import Outputs, ZegOT
 from zegot_jax.runs.state.checkpoints import Checkpoints
 from zegot_jax.studies import undrawn
 from zegot_jax.training.additions.search import Search, guess_labels
-from zegot_jax.training.teacher import TeacherInputs
+from zegot_jax.training.teacher_inputs import TeacherInputs
 
 CLASSES = ClassList.of(["background", "cat", "zebra"]).with_roles({"zebra": Role.UNDRAWN})
 CLASSES = CLASSES.with_wordings([("background",), ("cat",), ("zebra", "striped horse")])

@@ -19,7 +19,7 @@ from zegot_jax.inference import refinement
 from zegot_jax.layers import resized
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import ZegOT
-from zegot_jax.training.teacher import TeacherInputs, freeze
+from zegot_jax.training.teacher_inputs import TeacherInputs, freeze
 
 SURVEYED_PHOTOS = 200  # at most: the training photos in which a finished run shows what it found
 _SIDE = 128  # at most; refining the whole crop would cost more than the rest of the step
