@@ -14,7 +14,7 @@ import yaml
 
 from zegot_jax.classes import readable, require_printable
 from zegot_jax.errors import ZegotError, bullet_list
-from zegot_jax.files import read_text
+from zegot_jax.text_files import read_text
 
 Colour = tuple[int, int, int]
 

@@ -15,7 +15,7 @@ from zegot_jax.images.masks import decode_labels
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 RED_AND_BLUE_SWAPPED = SRGB.replace(b"rXYZ", b"?XYZ").replace(b"bXYZ", b"rXYZ").replace(b"?XYZ", b"bXYZ")
-TODAY = {"shape_order": "auto", "reader_revision": 5}
+TODAY = {"shape_order": "auto", "reader_revision": 6}
 AS_IN_0_2 = {"shape_order": "file", "reader_revision": 2}
 LFS_POINTER = b"version https://git-lfs.github.com/spec/v1\noid sha256:%s\nsize 12345\n" % (64 * b"0")
 PHOTO = np.zeros((6, 10, 3), np.uint8)

@@ -171,7 +171,7 @@ def test_an_export_of_release_0_3_is_mended_with_a_warning_and_its_runs_keep_the
     before, now = (read_back(root, reader_revision=revision)["p1"] for revision in (3, 4))
     assert (now != before).sum() == ((now == 8) & (before == 10)).sum() == 262
     assert "delete the background's shapes" in exports.warned(root)
-    assert "--config.data.reader_revision=5" in exports.warned(root, reader_revision=3)
+    assert "--config.data.reader_revision=6" in exports.warned(root, reader_revision=3)
 
 
 def test_a_hole_that_another_program_calls_background_stays_a_hole(tmp_path):

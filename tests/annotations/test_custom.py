@@ -145,7 +145,7 @@ def test_a_killed_build_does_not_look_finished(tmp_path):
     helpers.finish(helpers.launch("prepare-data", "--config", "custom", *arguments, before=die_in_val), -9)
     assert list(tmp_path.glob("tfds/*/*/incomplete*"))
     assert not list(tmp_path.glob("tfds/*/*/1.0.0"))
-    again = prepared(root, shape_order="auto", reader_revision=5)  # as the command reads it
+    again = prepared(root, shape_order="auto", reader_revision=6)  # as the command reads it
     assert {name: len(split) for name, split in again.splits.items()} == {"train": 6, "val": 5}
     assert not list(tmp_path.glob("tfds/*/*/incomplete*"))
 

@@ -221,7 +221,7 @@ def test_a_box_beside_its_own_outline_is_no_object(tmp_path):
     labels, warnings = read(put_all(tmp_path, {"a.jpg": PHOTO, "val.json": content}))
     np.testing.assert_array_equal(labels["val"]["a"], PAINTED)
     assert "box" not in warnings
-    assert "reader_revision=5" in warned(tmp_path, reader_revision=4)
+    assert "reader_revision=6" in warned(tmp_path, reader_revision=4)
 
 
 def test_shapes_are_painted_as_labelme_7_paints_them(tmp_path):

@@ -2,7 +2,7 @@ import pytest
 
 from zegot_jax import ZegotError
 from zegot_jax.classes import HIDDEN, VOID, ClassList, training_view
-from zegot_jax.files import read_list
+from zegot_jax.text_files import read_list
 
 PLAIN = "cat\ncafé table\n7 up\n"
 

@@ -16,9 +16,9 @@ from zegot_jax import ZegotError, load_config
 from zegot_jax.data.preparation import source_of
 from zegot_jax.data.prepared import prepare
 from zegot_jax.datasets import demo, voc
-from zegot_jax.files import read_list
 from zegot_jax.images.photos import read_photo
 from zegot_jax.runs.configs.settings import data_settings
+from zegot_jax.text_files import read_list
 
 
 def settings_of(name, root="", **changes):

@@ -139,7 +139,7 @@ def test_void_and_ids(tmp_path, mask, classes, settings):
         ([LABELS], {"shape_order": "area"}, "data.shape_order has no effect"),
         ([LABELS], {"shape_order": "size"}, "data.shape_order is 'size'"),
         ([LABELS], {"empty_photos": "skip"}, "data.empty_photos is 'skip'"),
-        ([LABELS], {"reader_revision": 6}, "data.reader_revision is 6"),
+        ([LABELS], {"reader_revision": 99}, "data.reader_revision is 99"),
         ([LABELS], {"rename": ("crack",)}, "data.rename has 'crack'"),
         ([LABELS], {"rename": ("crak=gap",)}, "No class fits 'crak'.*Did you mean 'crack'"),
         ([LABELS, LABELS * 0], {"classes": "a #ff0000\nb #00ff00\nc #000000"}, "also colours of other classes"),

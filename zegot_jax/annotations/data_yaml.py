@@ -10,7 +10,7 @@ from typing import Any
 from zegot_jax.annotations.export import NO_SPLIT, SPLIT_WORDS, Export, folder_meaning, fullest_of, read_marks
 from zegot_jax.annotations.splits import Splits
 from zegot_jax.class_files import ClassFile, parse_tree, read_class_file
-from zegot_jax.files import read_text
+from zegot_jax.text_files import read_text
 
 _USUAL_STEMS = ("data", "dataset")
 

@@ -23,7 +23,7 @@ SUFFIX = ".zegot"  # the content is JSON, but tools would take a .json for label
 _FORMAT_VERSION = 1
 NO_SPLIT = ""
 # Of `data.reader_revision`, with the release that read so. What changes an accepted export's labels needs a new one.
-REVISIONS = {2: "0.2.0", 3: "0.3.0", 4: "0.4.0", 5: "0.5.0"}
+REVISIONS = {2: "0.2.0", 3: "0.3.0", 4: "0.4.0", 5: "0.5.0", 6: "0.6.0"}
 SPLIT_WORDS = {
     **dict.fromkeys(("train", "training"), "train"),
     **dict.fromkeys(("val", "valid", "validation"), "val"),

@@ -12,8 +12,8 @@ from zegot_jax.datasets import ade20k
 from zegot_jax.datasets.listing import data_root
 from zegot_jax.datasets.settings import DataSettings
 from zegot_jax.errors import ZegotError
-from zegot_jax.files import read_list
 from zegot_jax.images.masks import VALUES, MaskCode
+from zegot_jax.text_files import read_list
 
 NO_PALETTE = "none"
 

@@ -38,7 +38,7 @@ def find(settings: DataSettings) -> Listing:
     if not 0 < settings.val_share < 1:
         raise ZegotError(f"data.val_share is {settings.val_share}. It must lie between 0 and 1, such as 0.2.")
     if settings.value_range and settings.bands and settings.reader_revision < 4:
-        raise ZegotError("data.value_range with data.bands needs --config.data.reader_revision=5, in a new run.")
+        raise ZegotError("data.value_range with data.bands needs --config.data.reader_revision=6, in a new run.")
     if not root.is_dir():
         problem = "it is a file, not the unpacked folder" if root.exists() else "there is no such folder"
         raise MissingDataError(f"No custom data at {root}: {problem}. {_INSTRUCTIONS}")

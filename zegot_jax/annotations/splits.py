@@ -14,7 +14,7 @@ from zegot_jax.classes import VOID
 from zegot_jax.datasets.listing import Frame, Painted, Painter, Sample
 from zegot_jax.datasets.settings import UNLABELLED_SPLIT
 from zegot_jax.errors import ZegotError, bullet_list
-from zegot_jax.files import read_list, read_text
+from zegot_jax.text_files import read_list, read_text
 
 Splits = Mapping[str, Sequence[Sample]]
 _ROBOFLOW_COPY = re.compile(r"\.rf\.[0-9a-f]+$")

@@ -22,7 +22,8 @@ from zegot_jax.class_files import IGNORE, ClassFile, Entry
 from zegot_jax.classes import readable
 from zegot_jax.datasets.listing import Frame, Listing, Note, Orientation, Painted, Painter, Sample, Size
 from zegot_jax.errors import ZegotError
-from zegot_jax.files import read_json, read_list, read_text
+from zegot_jax.files import read_json
+from zegot_jax.text_files import read_list, read_text
 
 _FORM = "YOLO segmentation"
 _OVERSHOOT = 0.5  # a polygon may leave the photo a little, but coordinates in pixels go far past this

@@ -120,8 +120,8 @@ def check_model(args: argparse.Namespace) -> None:
 
 
 def stock_segmenter(args: argparse.Namespace, config: "ConfigDict", crop_size: int | None) -> "Segmenter":
-    from zegot_jax.files import read_list
     from zegot_jax.inference.segmenter import Segmenter
+    from zegot_jax.text_files import read_list
 
     for key in args.overrides:
         if not key.startswith("data.") and key != "clip.precision":

@@ -8,9 +8,9 @@ from zegot_jax.classes import VOID, ClassList
 from zegot_jax.datasets.listing import Listing, Sample, require_layout
 from zegot_jax.datasets.settings import DataSettings
 from zegot_jax.errors import ZegotError
-from zegot_jax.files import read_text
 from zegot_jax.images.masks import MaskCode
 from zegot_jax.images.photos import PHOTO_SUFFIXES, list_files
+from zegot_jax.text_files import read_text
 
 _CLASS_FILE = "objectInfo150.txt"
 _CLASS_COUNT = 150

@@ -11,9 +11,9 @@ import numpy as np
 from zegot_jax.classes import VOID, ClassList
 from zegot_jax.datasets.settings import DataSettings
 from zegot_jax.errors import ZegotError
-from zegot_jax.files import read_list
 from zegot_jax.images.masks import Labels
 from zegot_jax.images.photos import AS_PLAIN_PHOTOS, Rendering
+from zegot_jax.text_files import read_list
 
 Size = tuple[int, int]  # height and width
 
