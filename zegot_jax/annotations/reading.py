@@ -64,6 +64,7 @@ def find(settings: DataSettings) -> Listing:
         problems=export.problems,
         warnings=list(dict.fromkeys(export.warnings)),
         is_own_data=True,
+        reader_revision=settings.reader_revision,
     )
 
 

@@ -82,6 +82,8 @@ class Listing:
     check_all: Callable[[], list[str]] = list  # once all labels are read: it raises, or gives warnings
     classes: ClassList | None = None  # where finding the files has already told them
     is_own_data: bool = False  # unlike a benchmark, it is searched for near copies and tiny objects
+    reader_revision: int = DataSettings.reader_revision  # whose rules read it, and will divide it
+    sources: Sequence[str] = ()  # sentences on which folders were read, and which were not
 
 
 def relabelled(listing: Listing, labels: Sequence[int], classes: ClassList) -> Listing:
