@@ -28,7 +28,7 @@ def get_config() -> ConfigDict:
     model.templates = ()  # sentences with {} for the class name; built-in ones if empty
     model.alignment = "identity"  # Q starts as [0; I] ("identity"), "random" or "small" (OTSeg's); or "none"
     model.all_layer_scores = True  # False gives MPOT and the decoder the last layer only
-    model.matching = "sinkhorn"  # or "none", "bipartite", "attention"
+    model.matching = "sinkhorn"  # or "none", "bipartite", "attention"; matching= in Python sets "function:NAME"
     model.decoder = "fpn"  # "shared", "attention" (OTSeg's) and "fine_attention" serve any classes; or "none"
     model.decoder_width = 256  # of "fpn" and "shared"
     model.decoder_weight = 0.2  # λ, the decoder's share of a prediction
@@ -108,7 +108,7 @@ def get_config() -> ConfigDict:
     data.shape_order = "file"  # custom: later shapes on top; "area" puts smaller ones on top; "auto" goes by the format
     data.empty_photos = "keep"  # custom: photos with no shape are background; or "drop" them, or use them "unlabelled"
     data.rename = ()  # custom: OLD=NEW pairs that rename or merge classes, such as cow-*=cow
-    data.reader_revision = 2  # custom: 5 reads exports by today's rules, and 2 to 4 as releases 0.2.0 to 0.4.0 did
+    data.reader_revision = 2  # custom: 6 reads exports by today's rules, and 2 to 5 as releases 0.2.0 to 0.5.0 did
 
     # --- The job's: its name and start, its use of the machine, and what it logs and saves.
     config.name = ""  # names the default run folder; the config file's name if empty

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from zegot_jax.jobs.training import train
     from zegot_jax.runs.configs.loading import load_config
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = ["Segmentation", "Segmenter", "ZegotError", "evaluate", "load_config", "train"]
 
 _LAZY = {

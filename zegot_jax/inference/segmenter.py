@@ -22,6 +22,7 @@ from zegot_jax.inference.functions import ClassChannels, ModelOutputs, WholePhot
 from zegot_jax.inference.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.untrained import with_ready_background
+from zegot_jax.model.settings import MatchingFunction
 from zegot_jax.mpot.batching import without_mesh
 from zegot_jax.runs.locations import local_folder
 from zegot_jax.runs.sharing.export import load_run
@@ -49,6 +50,7 @@ class Segmenter:
         clip: str | os.PathLike[str] | None = None,
         guide: str | os.PathLike[str] | None = None,
         overrides: Mapping[str, Any] | None = None,
+        matching: MatchingFunction | None = None,
         batch_size: int | None = None,
     ) -> Self:
         """Opens a run folder or an export.
@@ -58,17 +60,20 @@ class Segmenter:
             clip: Where the run's CLIP is now, if it has moved. It must have the same weights.
             guide: Likewise for its guide, if it has one.
             overrides: Config keys to change for prediction, such as `{"model.decoder_weight": 0.5}`.
+            matching: The function that the run was trained with in MPOT's place, if any. For any other run, a function
+                to predict with in place of its own matching.
             batch_size: Windows on each device in one batch.
 
         Returns:
             A segmenter with the newest weights there.
 
         Raises:
-            ZegotError: If the place holds no run, an override is unknown, or the towers are not those of training.
+            ZegotError: If the place holds no run, an override is unknown, or the towers or the matching are not those
+                of training.
         """
         moved = {"clip.source": clip, "model.guide": guide}
         changes = dict(overrides or {}) | {key: os.fspath(place) for key, place in moved.items() if place is not None}
-        return cls(Pipeline.of_run(load_run(local_folder(workdir), changes), batch_size))
+        return cls(Pipeline.of_run(load_run(local_folder(workdir), changes, matching), batch_size))
 
     @classmethod
     @without_mesh()

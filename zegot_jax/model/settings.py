@@ -1,6 +1,11 @@
 """The `model` and `mpot` sections of a config, as plain typed fields. `configs/base.py` explains each."""
 
 import dataclasses
+from collections.abc import Callable
+
+from jaxtyping import Array, Float
+
+MatchingFunction = Callable[[Float[Array, "*batch N M"]], Float[Array, "*batch N M"]]  # from scores to plans
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,3 +39,9 @@ class ModelSettings:
     guide_size: int = 0
     crop_size: int = 512  # that of `data`, which CLIP's pixels are shrunk to if the guide has a size of its own
     mpot: MpotSettings = MpotSettings()
+    # The user's own, which `matching` then names. Not every callable can be hashed.
+    matching_function: MatchingFunction | None = dataclasses.field(default=None, hash=False)
+
+    @property
+    def prompt_count(self) -> int:
+        return 1 if self.prompts == "ensemble" else self.num_prompts

@@ -101,7 +101,7 @@ class Head(nn.Module):
 
         deep = patches[:, -settings.mpot.layers :]
         scores = cosines(deep, aligned_text)
-        matched = Matching(settings.matching, settings.mpot, name="matching")(scores, deep)
+        matched = Matching(settings, name="matching")(scores, deep)
         aligned = self.logit_scale * fuse_layers(matched.scores).sum(2).reshape(batch, -1, height, width)
         if settings.centred:
             aligned = _centred(aligned, active)
@@ -147,7 +147,7 @@ class ZegOT:
 
     @property
     def prompt_count(self) -> int:
-        return 1 if self.settings.prompts == "ensemble" else self.settings.num_prompts
+        return self.settings.prompt_count
 
     @property
     def decoder(self) -> type[Decoder] | None:

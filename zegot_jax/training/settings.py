@@ -5,7 +5,7 @@ from typing import Self
 
 from ml_collections import ConfigDict
 
-from zegot_jax.model.settings import ModelSettings
+from zegot_jax.model.settings import MatchingFunction, ModelSettings
 from zegot_jax.runs.configs.settings import model_settings
 from zegot_jax.training.losses import LossSettings
 from zegot_jax.training.optimizer import OptimizerSettings
@@ -44,9 +44,9 @@ class RunSettings:
     optimizer: OptimizerSettings
 
     @classmethod
-    def of(cls, config: ConfigDict) -> Self:
+    def of(cls, config: ConfigDict, matching: MatchingFunction | None = None) -> Self:
         sections = {
-            "model": model_settings(config),
+            "model": model_settings(config, matching),
             "training": TrainingSettings(**config.training.to_dict()),
             "loss": LossSettings(**config.loss.to_dict()),
             "optimizer": OptimizerSettings(config.total_steps, **config.optimizer.to_dict()),

@@ -12,9 +12,9 @@ from zegot_jax.clip.towers.image import READOUTS
 from zegot_jax.datasets.settings import DataSettings
 from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.model.decoders import DECODERS
-from zegot_jax.model.matching import MATCHINGS
+from zegot_jax.model.matching import FUNCTION, MATCHINGS
 from zegot_jax.model.prompts import PROMPT_KINDS
-from zegot_jax.model.settings import ModelSettings, MpotSettings
+from zegot_jax.model.settings import MatchingFunction, ModelSettings, MpotSettings
 from zegot_jax.model.zegot import ALIGNMENTS
 from zegot_jax.mpot.solver import METHODS
 from zegot_jax.runs.configs.loading import flatten
@@ -51,7 +51,8 @@ _BELOW_ONE = ("model.dropout", "model.stochastic_depth", "optimizer.restart_at",
 def check_config(config: ConfigDict) -> None:
     values = flatten(config)
     for key, choices in _CHOICES.items():
-        require_choice(key, values[key], list(choices))
+        if not (key == "model.matching" and values[key].startswith(FUNCTION)):
+            require_choice(key, values[key], list(choices))
     for key, value in values.items():
         if key in OPEN_KEYS and value == OPEN:
             continue
@@ -100,9 +101,10 @@ def data_settings(config: ConfigDict) -> DataSettings:
     return DataSettings(**config.data.to_dict() | {"crop_size": window_size(config)})
 
 
-def model_settings(config: ConfigDict) -> ModelSettings:
+def model_settings(config: ConfigDict, matching: MatchingFunction | None = None) -> ModelSettings:
     sizes = {"guide_size": _guide_size(config), "crop_size": config.data.crop_size}
-    return ModelSettings(**config.model.to_dict() | sizes, mpot=MpotSettings(**config.mpot.to_dict()))
+    mpot = MpotSettings(**config.mpot.to_dict())
+    return ModelSettings(**config.model.to_dict() | sizes, mpot=mpot, matching_function=matching)
 
 
 def window_size(config: ConfigDict) -> int:

@@ -78,6 +78,11 @@ class WarmStartSource:
     unlabelled: Sequence[str] = ()  # likewise, of those that it learnt without labels
     photos: str | None = None  # the digests of those that it was trained on
 
+    def in_words(self) -> str:
+        if self.steps is None:
+            return self.training or "training that was not recorded"
+        return f"{self.steps:,} steps of {self.training}"
+
 
 def spellings(classes: ClassList, chosen: Iterable[bool]) -> list[str]:
     entries = zip(classes.names, classes.texts, chosen, strict=True)
@@ -94,10 +99,7 @@ def describe_warm_starts(warm_starts: Sequence[WarmStartSource], classes: ClassL
     """Parts of a protocol line, for a run in this setting that is scored on these classes."""
     if not warm_starts:
         return []
-    chain = (
-        "training that was not recorded" if source.steps is None else f"{source.steps:,} steps of {source.training}"
-        for source in warm_starts
-    )
+    chain = (source.in_words() for source in warm_starts)
     parts = [f"init_from gave it weights from {', and before that '.join(chain)}"]
     unseen = [name for name in classes.unseen if setting != "supervised"]
     labelled = among(classes, (word for source in warm_starts for word in source.labelled))

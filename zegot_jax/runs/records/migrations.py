@@ -12,7 +12,17 @@ _HAVE_LITERAL = ("demo", "voc", "context", "coco_stuff", "custom")
 _RECIPE_OF_FORMAT_2 = {"optimizer.text_rate_factor": 0.1, "optimizer.text_pull": 100.0}
 
 
-def record_of_format_5(stored: dict[str, Any]) -> dict[str, Any]:
+def record_of_format_6(stored: dict[str, Any]) -> dict[str, Any]:
+    """Format 5 had no user's matching and no weights from elsewhere. Only its fingerprints counted the photos."""
+    if stored["format_version"] >= 6:
+        return stored
+    stored = _record_of_format_5(stored)
+    count = re.match(r"[\d,]+", stored["data_fingerprints"].get("train", ""))
+    photos = int(count[0].replace(",", "")) if count else 0
+    return stored | {"matching_fingerprint": [], "trained_elsewhere": False, "labelled_photos": photos}
+
+
+def _record_of_format_5(stored: dict[str, Any]) -> dict[str, Any]:
     """Format 4 did not say which photos a run was trained on, or held out."""
     if stored["format_version"] >= 5:
         return stored

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,16 +15,18 @@ from zegot_jax.datasets.settings import UNLABELLED_SPLIT
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json, require_format, write_json
 from zegot_jax.guide.tower import Guide
+from zegot_jax.model.matching import FUNCTION
 from zegot_jax.runs.configs.loading import flatten, from_dict, overridden
 from zegot_jax.runs.configs.settings import self_training_key
 from zegot_jax.runs.records.history import Launch, TrainedOn, WarmStartSource, among, is_unchanged, joined, spellings
-from zegot_jax.runs.records.migrations import record_of_format_5
+from zegot_jax.runs.records.migrations import record_of_format_6
+from zegot_jax.runs.records.own_matching import is_same_matching
 from zegot_jax.runs.urls import url_of
 
 if TYPE_CHECKING:  # `predict` needs no TFDS
     from zegot_jax.data.prepared import PreparedData
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 FILE_NAME = "config.json"
 _DATA_PATHS = ("data.root", "data.sbd_root", "data.tfds_dir", "data.extra_photos")
 _TOWERS = ("clip.source", "model.guide")
@@ -35,6 +38,7 @@ OPERATIONAL = (
     *("name", "origin.bundled", "accumulation_steps", "log_every", "checkpoint_every", "keep_checkpoints"),
     *("eval_every", "eval_photos", "baseline_photos", "profile_steps", "data.workers", "clip.fused_attention"),
 )
+_ELSEWHERE = "trained elsewhere, on photos and labels that are not known"
 _PRIVATE = ("origin.file", "init_from", "data.palette", *_DATA_PATHS)
 
 
@@ -59,6 +63,9 @@ class RunRecord:
     as_stored: ConfigDict | None = None  # the config that was read, whatever has been overridden since
     trained_on: TrainedOn | None = None  # None if the run stored none
     held_out: dict[str, list[Any]] | None = None  # the `photos`' digests and the steps of the `checks`; likewise
+    matching_fingerprint: tuple[float, ...] = ()  # empty unless a user's function was the matching
+    trained_elsewhere: bool = False  # if so, the config describes the model, and says nothing of its training
+    labelled_photos: int = 0  # in the train split, for the weight of the text's drift; 0 if the run stored none
     step: int | None = None  # of the weights at hand, if they may not be the last; it is not stored
 
     @property
@@ -98,6 +105,8 @@ class RunRecord:
 
         A run that stored none was trained on the train split of `data`, if that is still the same.
         """
+        if self.trained_elsewhere:
+            return None
         if not self.steps_trained:
             return set(), set()
         if photos := self.trained_on:
@@ -118,7 +127,19 @@ class RunRecord:
         trained = self.trained_classes
         return [name not in trained.unseen or name in self._given_away for name in trained.names]
 
+    @property
+    def _own_matching(self) -> str:
+        """The name of the user's function that the weights were trained with, if any."""
+        setting = self.trained_config.model.matching
+        return setting.removeprefix(FUNCTION) if setting.startswith(FUNCTION) else ""
+
     def describe_training(self) -> str:
+        matching = f", with the function {self._own_matching} as its matching" if self._own_matching else ""
+        if self.trained_elsewhere:
+            return f"{_ELSEWHERE}{matching}, so it may have had labels of any class, and no score counts as zero-shot"
+        return self._describe_setting() + matching
+
+    def _describe_setting(self) -> str:
         words = f"{self.config.training.setting} training on {self.config.data.name}"
         if self.classes.never_drawn:
             words += f", with no outlines of {', '.join(self.classes.never_drawn)}"
@@ -134,6 +155,8 @@ class RunRecord:
 
     def sources_at(self, step: int, data: "PreparedData | None" = None) -> tuple[WarmStartSource, ...]:
         """The `warm_starts` of a run that starts from this one's weights of that step."""
+        if self.trained_elsewhere:
+            return (WarmStartSource(training=f"a model {_ELSEWHERE}"),)
         if not step:
             return self.warm_starts
         if step != self.step:
@@ -149,6 +172,23 @@ class RunRecord:
         trained = self.trained_classes
         earlier = (word for source in self.warm_starts for word in source.labelled)
         return among(classes, [*spellings(trained, self._had_labels), *earlier])
+
+    def for_weights_from_elsewhere(self) -> "RunRecord":
+        """Keeps what the model and its scoring need, and drops all that tells of this run's training."""
+        scored = {
+            split: own for split, own in self.data_fingerprints.items() if split not in ("train", UNLABELLED_SPLIT)
+        }
+        return dataclasses.replace(
+            self,
+            data_fingerprints=scored,
+            history=(Launch.now(0, {}, {}),),
+            warm_starts=(),
+            as_stored=None,
+            trained_on=None,
+            held_out=None,
+            trained_elsewhere=True,
+            step=0,
+        )
 
     def without_paths(self) -> "RunRecord":
         """For sharing. Only the towers' present sources stay, since the weights need them."""
@@ -169,7 +209,10 @@ class RunRecord:
             "clip_fingerprint": self.clip_fingerprint,
             "clip_conventions": self.clip_conventions,
             "guide_fingerprint": self.guide_fingerprint,
+            "matching_fingerprint": self.matching_fingerprint,
             "data_fingerprints": self.data_fingerprints,
+            "labelled_photos": self.labelled_photos,
+            "trained_elsewhere": self.trained_elsewhere,
             "history": list(map(dataclasses.asdict, self.history)),
             "lenders": list(map(dataclasses.asdict, self.warm_starts)),
             "held_out": self.held_out,
@@ -187,7 +230,7 @@ class RunRecord:
         stored = read_json(path)
         require_format(stored, FORMAT_VERSION, path)
         try:
-            stored = record_of_format_5(stored)
+            stored = record_of_format_6(stored)
             del stored["format_version"]
             classes = ClassList.from_json(stored.pop("classes"))
             clip_fingerprint, conventions = stored.pop("clip_fingerprint"), stored.pop("clip_conventions")
@@ -196,14 +239,19 @@ class RunRecord:
             warm_starts = tuple(WarmStartSource(**source) for source in stored.pop("lenders"))
             guide = stored.pop("guide_fingerprint")
             trained_on, held_out = stored.pop("trained_on"), stored.pop("held_out")
+            matching = tuple(map(float, stored.pop("matching_fingerprint")))
+            elsewhere, labelled_photos = stored.pop("trained_elsewhere"), stored.pop("labelled_photos")
             config = from_dict(stored)
             return cls(
                 *(config, classes, clip_fingerprint, conventions, data_fingerprints, history, warm_starts, guide),
                 as_stored=config,
                 trained_on=trained_on and TrainedOn(**trained_on),
                 held_out=held_out,
+                matching_fingerprint=matching,
+                trained_elsewhere=elsewhere,
+                labelled_photos=labelled_photos,
             )
-        except (AttributeError, KeyError, TypeError, ZegotError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise ZegotError(f"{path} is damaged, or comes from a later release: {error}") from error
 
     def require_clip(self, clip: Clip) -> None:
@@ -213,6 +261,21 @@ class RunRecord:
                 f"{self.clip_fingerprint[:12]}), and {clip.source!r} is another ({clip.fingerprint[:12]}). "
                 "Give the original CLIP, or train in a new --workdir."
             )
+
+    def require_matching(self, fingerprint: Sequence[float]) -> None:
+        """`fingerprint` is that of the function that the caller passed, and empty if there was none."""
+        if not self._own_matching or (fingerprint and is_same_matching(self.matching_fingerprint, fingerprint)):
+            return
+        trained = f"These weights were trained with the function {self._own_matching!r} as their matching"
+        if fingerprint:
+            raise ZegotError(
+                f"{trained}, and the one given as matching= gives other plans. Pass the function as it was in "
+                "training, or train in a new workdir."
+            )
+        raise ZegotError(
+            f"{trained}, and a run stores no code. In Python, pass that function as matching= to Segmenter.load, "
+            "Model.load, evaluate or train."
+        )
 
     def require_guide(self, guide: Guide | None) -> None:
         if (guide.fingerprint if guide else "") != self.guide_fingerprint:

@@ -8,9 +8,11 @@ from typing import Any, Self
 from ml_collections import ConfigDict
 
 from zegot_jax.errors import ZegotError, bullet_list
+from zegot_jax.model.settings import MatchingFunction
 from zegot_jax.runs.configs.loading import differences, flatten, load_config, overridden
 from zegot_jax.runs.configs.settings import OPEN, OPEN_KEYS, check_config
 from zegot_jax.runs.records.history import Launch, is_unchanged
+from zegot_jax.runs.records.own_matching import setting_for
 from zegot_jax.runs.records.record import IDENTITY, OPERATIONAL, PLACES, RunRecord, with_absolute_paths
 
 _PHOTOS = "photos."  # heads the change of a split's fingerprint
@@ -32,13 +34,17 @@ class Request:
 
     config: ConfigDict
     own: dict[str, Any]  # what the user named in a flag, or set to something else than the bundled config has
+    matching: MatchingFunction | None = None
 
     @classmethod
-    def of(cls, config: ConfigDict, given_keys: Collection[str] = ()) -> Self:
+    def of(cls, config: ConfigDict, given_keys: Collection[str] = (), matching: MatchingFunction | None = None) -> Self:
         """`given_keys` are those that the user set by name."""
         check_config(config)
+        if matching is not None:
+            config = overridden(config, {"model.matching": setting_for(matching)})
         chosen = {*given_keys, *differences(load_config(config.origin.bundled or "base"), config)} - {*IDENTITY}
-        return cls(with_absolute_paths(config), {key: value for key, value in flatten(config).items() if key in chosen})
+        own = {key: value for key, value in flatten(config).items() if key in chosen}
+        return cls(with_absolute_paths(config), own, matching)
 
 
 def outdated_values(stored: RunRecord, request: Request) -> dict[str, Any]:
@@ -66,6 +72,8 @@ def with_stored_choices(request: Request, stored: RunRecord) -> ConfigDict:
     settled = {"model.readout": before.model.readout} if config.model.readout == "auto" else {}
     values = flatten(config)
     settled |= {key: old for key, old in flatten(before).items() if key in OPEN_KEYS and values[key] == OPEN}
+    if request.matching is not None and stored.matching_fingerprint:  # it is known by its plans, and not its name
+        settled["model.matching"] = before.model.matching
     if not config.data.value_range:
         settled["data.value_range"] = before.data.value_range
     if config.init_from in ("", before.init_from):

@@ -18,9 +18,11 @@ from zegot_jax.clip.model import Params
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import refuse_lfs_pointer, replacing
 from zegot_jax.guide.loading import load_guide
+from zegot_jax.model.settings import MatchingFunction
 from zegot_jax.model.zegot import ZegOT
 from zegot_jax.runs.configs.loading import overridden
 from zegot_jax.runs.configs.settings import check_config, model_settings
+from zegot_jax.runs.records.own_matching import matching_fingerprint, setting_for
 from zegot_jax.runs.records.record import RunRecord
 from zegot_jax.runs.sharing import model_card
 from zegot_jax.runs.state.arrays import Arrays, checksum, from_arrays, subtree
@@ -96,8 +98,17 @@ class LoadedRun(NamedTuple):
     step: int
 
 
-def load_run(folder: Path, changes: Mapping[str, Any]) -> LoadedRun:
+def load_run(folder: Path, changes: Mapping[str, Any], matching: MatchingFunction | None = None) -> LoadedRun:
+    """For weights that were trained with a built-in matching, a `matching` is one more change."""
     record, step, weights = read_trained(folder)
+    is_replaced = changes.get("model.matching", record.config.model.matching) != record.config.model.matching
+    if matching is None and not is_replaced:
+        record.require_matching(())
+    if matching is not None:
+        if is_replaced:
+            raise ZegotError("Both matching= and an override of model.matching are given. Remove one.")
+        name = setting_for(matching)
+        changes = changes if record.matching_fingerprint else {**changes, "model.matching": name}
     config = overridden(record.config, changes)
     check_config(config)
     if config.training.setting != record.config.training.setting:
@@ -116,12 +127,23 @@ def load_run(folder: Path, changes: Mapping[str, Any]) -> LoadedRun:
     except ZegotError as error:
         raise ZegotError(f"{error}\nIf the run's CLIP has moved, give its new place with --clip.") from error
     record.require_clip(clip)
+    if matching is not None:
+        record.require_matching(matching_fingerprint(matching, record.config, clip))
     clip = placed(clip, config.clip.fused_attention)
     guide = load_guide(config.model.guide, clip, record.guide_fingerprint)
     record.require_guide(guide)
-    model = ZegOT(clip, model_settings(config), guide)
+    if guide:
+        _check_guide_size(config.model.guide_size, record.config.model.guide_size, guide.config.patch_size, folder)
+    model = ZegOT(clip, model_settings(config, matching), guide)
     shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), len(record.trained_classes)))
     return LoadedRun(dataclasses.replace(record, config=config), model, from_arrays(weights, shapes, folder), step)
+
+
+def _check_guide_size(size: int, trained: int, patch: int, folder: Path) -> None:
+    """A size of 0 stands for another head, whose weights fit no other size."""
+    if size != trained and (not trained or size < patch):
+        fix = f"Give at least {patch}, the side of one of the guide's patches." if trained else "Remove that setting."
+        raise ZegotError(f"{folder} was trained with model.guide_size={trained}, and cannot predict with {size}. {fix}")
 
 
 def _refuse_other_file(source: str) -> None:

@@ -29,6 +29,7 @@ from zegot_jax.runs.configs.settings import OPEN, data_settings, window_size
 from zegot_jax.runs.locations import Destination, local_folder
 from zegot_jax.runs.records import resuming
 from zegot_jax.runs.records.history import Launch, TrainedOn, fingerprint_of, joined
+from zegot_jax.runs.records.own_matching import matching_fingerprint
 from zegot_jax.runs.records.record import RunRecord
 from zegot_jax.runs.records.resuming import Request
 from zegot_jax.runs.sharing.export import Trained, read_trained
@@ -137,9 +138,9 @@ def load_inputs(request: Request, workdir: Destination) -> Inputs:
     )
     areas = VisibleLabels.of(data, config.training.setting).train_areas
     labelled = len(data.split("train"))
-    trainer = Trainer.of(
-        RunSettings.of(config), clip, record.trained_classes, bool(len(unlabelled)), guide, labelled, areas
-    )
+    matching = hosts.on_every_host(lambda: matching_fingerprint(request.matching, config, clip))
+    settings = RunSettings.of(config, request.matching)
+    trainer = Trainer.of(settings, clip, record.trained_classes, bool(len(unlabelled)), guide, labelled, areas)
     if trainer.teacher.search and config.model.readout == "plain" != default_readout(clip):
         _log.warning(
             "Labels will be guessed from CLIP's plain read-out, whose patches match their names poorly. "
@@ -149,7 +150,13 @@ def load_inputs(request: Request, workdir: Destination) -> Inputs:
         scored_photos = len(data.split(config.data.eval_split))
         planning.announce(chosen, config, trainer.model, photos, scored_photos, trainer.classes)
     held_out = plan_held_out(record, data, trainer.teacher.markers, begun, newest_step(workdir.folder))
-    record = dataclasses.replace(record, trained_on=trained_on, held_out=held_out.stored(data))
+    record = dataclasses.replace(
+        record,
+        trained_on=trained_on,
+        held_out=held_out.stored(data),
+        matching_fingerprint=matching,
+        labelled_photos=labelled,
+    )
     return Inputs(record, data, unlabelled, trainer, held_out, workdir.folder, source)
 
 

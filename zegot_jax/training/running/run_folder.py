@@ -76,6 +76,7 @@ class RunFolder(contextlib.ExitStack):
             return new, None
         stored.require_clip(model.clip)
         stored.require_guide(model.guide)
+        stored.require_matching(new.matching_fingerprint)
         return resuming.grown(stored, new, checkpoint.step, self.name), checkpoint
 
     def begin(self, record: RunRecord, checkpoint: Checkpoint | None) -> None:

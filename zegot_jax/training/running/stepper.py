@@ -26,8 +26,9 @@ from zegot_jax.training.step import Trainer, TrainState
 
 _STEPS_BEFORE = 2  # compiling and warming up
 TO_SAVE_MEMORY = (
-    "Raise accumulation_steps, which changes no result, or in a new --workdir lower batch_size or data.crop_size. If "
-    "it is the host's memory and the log names loader workers, also lower data.workers."
+    "Raise accumulation_steps, which changes no result. Or, in a new --workdir, lower batch_size, data.crop_size or, "
+    "with a guide, model.guide_size. If it is the host's memory and the log names loader workers, also lower "
+    "data.workers."
 )
 _log = logging.getLogger(__name__)
 
