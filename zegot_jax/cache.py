@@ -74,6 +74,9 @@ def keep_compiled_in(folder: str) -> None:
     jax.config.update("jax_compilation_cache_dir", folder or None)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:  # small programs add up
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
+        # JAX would keep a GPU's autotuning here too, and a failed write of that fails the compilation.
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     with contextlib.suppress(ImportError, AttributeError):  # a JAX that has moved its reader still warns of damage
         _remove_unreadable_programs()
 
