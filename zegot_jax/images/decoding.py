@@ -9,7 +9,6 @@ import struct
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-import imagecodecs
 import numpy as np
 import tifffile
 from jaxtyping import Shaped
@@ -173,6 +172,8 @@ def _decode(file: IO[bytes], name: object, reads_scenes: bool) -> StoredImage:
     frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # a phone's further ones are no photos
     pixels: Image.Image | Bands = image
     if bits > 8 and image.mode in ("RGB", "RGBA", "LA"):  # Pillow keeps only the high bytes
+        import imagecodecs  # it is large, and only such files need it
+
         orientation = exif_orientation(image)
         file.seek(0)
         values = (imagecodecs.png_decode if image.format == "PNG" else imagecodecs.jpeg2k_decode)(file.read())
