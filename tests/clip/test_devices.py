@@ -90,6 +90,22 @@ def test_jax_accepts_the_start_up_check(cudnn_installed):
     assert found == {("Softmax", "1025"), ("Softmax", "1026"), ("SoftmaxBackward", "1026")}
 
 
+def test_prediction_calls_cudnn_and_still_has_every_derivative(cudnn_installed, clip):
+    fused = attention.with_every_derivative(dataclasses.replace(clip, fused_attention=True)).fused_attention
+    tokens = jnp.asarray(np.random.default_rng(0).standard_normal((1, 513, 16)), jnp.bfloat16)
+
+    def total(tokens, fused):
+        return (attention.attend(tokens, tokens, tokens, 2, fused=fused).astype(jnp.float32) ** 2).sum()
+
+    def slope_and_curvature(fused):
+        return jax.jit(lambda x: jax.jvp(jax.value_and_grad(lambda y: total(y, fused)), (x,), (x,))[1])(tokens)
+
+    assert cudnn_calls(jax.jit(total, static_argnums=1).trace(tokens, fused)) == {("Softmax", "513")}
+    for found, plain in zip(slope_and_curvature(fused), slope_and_curvature(False), strict=True):
+        assert np.linalg.norm(np.float32(found - plain)) < 0.03 * np.linalg.norm(np.float32(plain))
+    assert attention.with_every_derivative(clip) is clip
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("prompts", "expected"),

@@ -16,6 +16,7 @@ from transformers import CLIPConfig, CLIPTokenizerFast
 from transformers.models.clip.modeling_flax_clip import FlaxCLIPModule
 
 from zegot_jax.clip.conventions import PIXEL_MEAN, PIXEL_STD, Conventions
+from zegot_jax.clip.towers.attention import Fused
 from zegot_jax.errors import ZegotError
 
 _FIRST_GPU_WITH_BFLOAT16 = (8, 0)  # Ampere
@@ -85,7 +86,7 @@ class Clip:
     pixel_mean: tuple[float, ...] = PIXEL_MEAN
     pixel_std: tuple[float, ...] = PIXEL_STD
     precision: str = "float32"
-    fused_attention: bool = False
+    fused_attention: Fused = False
     file_fingerprint: str | None = None  # known once `params` are no longer as the file has them
 
     @property

@@ -12,7 +12,7 @@ from transformers import Dinov2Config
 from transformers.models.dinov2.modeling_flax_dinov2 import FlaxDinov2Module
 
 from zegot_jax.clip.model import Params, in_clip_precision
-from zegot_jax.clip.towers.attention import attend
+from zegot_jax.clip.towers.attention import Fused, attend
 from zegot_jax.clip.towers.layers import embed_patches, on_each_token
 
 
@@ -25,7 +25,7 @@ class Guide:
     pixel_std: tuple[float, ...]
     fingerprint: str
     precision: str = "float32"
-    fused_attention: bool = False
+    fused_attention: Fused = False
 
     @property
     def name(self) -> str:

@@ -1,8 +1,10 @@
 """Attention in the form that suits each device."""
 
+import dataclasses
 import functools
 import logging
 from collections.abc import Callable
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ _product = functools.partial(jnp.einsum, preferred_element_type=jnp.float32)
 Queries = Float[Array, "B Q heads d"]
 Keys = Float[Array, "B T heads d"]
 Bias = Float[Array, "Q T"] | None
+Fused = bool | Literal["forward"]  # whether cuDNN does the work; with "forward", only where nothing is differentiated
 
 
 def attend(
@@ -27,13 +30,13 @@ def attend(
     heads: int,
     mask: Bool[Array, "B Q T"] | None = None,
     bias: Bias = None,
-    fused: bool = False,
+    fused: Fused = False,
 ) -> Float[Array, "B Q width"]:
     query, key, value = (x.reshape(*x.shape[:2], heads, -1) for x in (queries, keys, values))
     if mask is not None or queries.shape[1] < _LONG_SEQUENCE:
         mixed = jax.nn.dot_product_attention(query, key, value, bias, mask=None if mask is None else mask[:, None])
     elif fused and bias is None:
-        mixed = _fused(query, key, value)
+        mixed = (_fused_forward if fused == "forward" else _fused)(query, key, value)
     else:
         mixed = jax.lax.platform_dependent(
             query, key, value, bias, cpu=_head_by_head, tpu=_scoring_twice, default=jax.nn.dot_product_attention
@@ -65,6 +68,20 @@ def _fused(queries: Queries, keys: Keys, values: Keys) -> Queries:
 
 
 _fused.defvjp(functools.partial(jax.vjp, _cudnn_at_even_length), lambda backward, cotangent: backward(cotangent))
+
+
+@jax.custom_jvp
+def _fused_forward(queries: Queries, keys: Keys, values: Keys) -> Queries:
+    """cuDNN has no forward mode and no second derivative, so here every derivative is the plain form's."""
+    return _cudnn(queries, keys, values)
+
+
+_fused_forward.defjvp(lambda primals, tangents: jax.jvp(jax.nn.dot_product_attention, primals, tangents))
+
+
+def with_every_derivative(tower: Any) -> Any:
+    """A `Clip` or a `Guide` that is as fast in prediction, and that any of JAX's derivatives can pass through."""
+    return dataclasses.replace(tower, fused_attention="forward") if tower and tower.fused_attention else tower
 
 
 def _scoring_twice(queries: Queries, keys: Keys, values: Keys, bias: Bias) -> Queries:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from zegot_jax.clip.towers.attention import attend
+from zegot_jax.clip.towers.attention import Fused, attend
 
 
 def l2_normalize(vectors: Float[Array, "*batch D"]) -> Float[Array, "*batch D"]:
@@ -54,7 +54,7 @@ def run_block(
     mask: Bool[Array, "B T T"] | None = None,
     queries: Int[Array, " Q"] | None = None,
     gates: Float[Array, "B 2"] | None = None,
-    fused: bool = False,
+    fused: Fused = False,
 ) -> Float[Array, "B Q width"]:
     """Applies a bound `FlaxCLIPEncoderLayer`. With `queries`, only those positions are computed.
 
