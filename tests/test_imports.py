@@ -9,6 +9,8 @@ PACKAGE = ROOT / "zegot_jax"
 ORDER = [
     "errors",
     "files",
+    "text_files",
+    "installation",
     "memory",
     "cache",
     "threads",
@@ -33,6 +35,7 @@ ORDER = [
     "miniature",
     "studies",
     "benchmarks",
+    "checks",
     "cli",
 ]
 WHERE_A_RUN_IS_LAUNCHED = ["training/settings.py", "training/running/launch.py", "training/additions/planning.py"]
@@ -48,7 +51,7 @@ OWNERS = {
     "ot": ["benchmarks/"],
     "argparse": ["cli/"],
     "absl": ["progress.py"],
-    "ml_collections": ["runs/", "jobs/", "studies/", "benchmarks/", "cli/", *WHERE_A_RUN_IS_LAUNCHED],
+    "ml_collections": ["runs/", "jobs/", "studies/", "benchmarks/", "checks/", "cli/", *WHERE_A_RUN_IS_LAUNCHED],
     "tensorflow": [],
 }
 SOURCES = {path.relative_to(PACKAGE).as_posix(): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}

@@ -5,13 +5,12 @@ import re
 import jax
 import numpy as np
 import pytest
-from jax._src import hardware_utils
 
 from tests import helpers
 from tests.inference.scoring.test_bootstrap import counts_of, photos
 from tests.training.stepping import CLASSES
 from zegot_jax.classes import HIDDEN, VOID, ClassList, Role
-from zegot_jax.reports.health import Health, check_accelerator
+from zegot_jax.reports.health import Health
 from zegot_jax.runs.configs.loading import overridden
 from zegot_jax.runs.records.record import RunRecord
 from zegot_jax.runs.state.checkpoints import Checkpoints
@@ -30,27 +29,6 @@ def health_of(name="voc", classes=NAMES, **changes):
 
 def warnings_in(caplog):
     return [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
-
-
-@pytest.mark.parametrize(
-    ("gpu", "platforms", "visible", "advice"),
-    [
-        (False, "cpu", "0", None),
-        (True, "cpu", "0", "Unset JAX_PLATFORMS"),
-        (True, None, "", "Unset CUDA_VISIBLE_DEVICES"),
-        (True, None, "0", 'pip install "jax[cuda12]"'),
-    ],
-)
-def test_an_accelerator_that_lies_idle(monkeypatch, caplog, gpu, platforms, visible, advice):
-    jax.devices()  # the backends are settled before their setting is changed
-    monkeypatch.setattr(hardware_utils, "has_visible_nvidia_gpu", lambda: gpu)
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
-    jax.config.update("jax_platforms", platforms)
-    try:
-        check_accelerator()
-    finally:
-        jax.config.update("jax_platforms", "cpu")
-    assert [advice in warning for warning in warnings_in(caplog)] == [True] * gpu
 
 
 @pytest.mark.parametrize(

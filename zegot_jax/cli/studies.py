@@ -7,6 +7,7 @@ from pathlib import Path
 
 from zegot_jax.cli import options
 from zegot_jax.errors import ZegotError
+from zegot_jax.installation import install_torch
 from zegot_jax.studies.variants import LISTS, load_variants
 
 
@@ -93,7 +94,7 @@ def run_transplant(args: argparse.Namespace) -> None:
     if args.peers and (args.config != "photos" or args.variants != "full" or args.probe is not None):
         raise ZegotError("--peers is for the config photos alone. Leave out --config, --variants and --probe.")
     if args.peers and not importlib.util.find_spec("torch"):
-        raise ZegotError('The peers need PyTorch. In the clone, run `pip install ".[torch]"`.')
+        raise ZegotError(f"The peers need PyTorch. {install_torch()}.")
 
     from zegot_jax.studies.transplant import study
     from zegot_jax.studies.transplant.photos import Photos

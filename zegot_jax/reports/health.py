@@ -2,18 +2,17 @@
 
 import logging
 import math
-import os
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from zegot_jax.inference.scoring.metrics import HEADLINES, PhotoCounts
+from zegot_jax.reports.accelerators import idle_accelerator
 from zegot_jax.runs.configs.settings import self_training_key
 from zegot_jax.runs.records.record import RunRecord
 
-_LARGE_WAIT = 0.25
+LARGE_WAIT = 0.25
 _COLLAPSED = 0.95  # of the pseudo-labels, in a third of the classes
 _WINDOW = (200, 4000)  # crops over which they are judged: a twentieth of the run, within these limits
 _AFRESH = "in a new --workdir"  # such a setting cannot change in a run that has begun
@@ -21,33 +20,15 @@ _log = logging.getLogger(__name__)
 
 
 def check_accelerator() -> None:
-    if jax.default_backend() != "cpu" or not (found := _accelerator_present()):
-        return
-    name, platform, extra = found
-    if jax.config.values["jax_platforms"]:
-        remedy = "Unset JAX_PLATFORMS to use it."
-    elif platform == "cuda" and os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
-        remedy = "Unset CUDA_VISIBLE_DEVICES to use it."
-    else:
-        remedy = f'Run `pip install "jax[{extra}]"`, and check its driver. {_failure_of(platform)}'
-    _log.warning("This machine seems to have %s, but JAX runs on the CPU, which is far slower. %s", name, remedy)
+    if problem := idle_accelerator():
+        _log.warning(problem)
 
 
-def _accelerator_present() -> tuple[str, str, str] | None:
-    """Its name, JAX's platform and the extra that installs it."""
-    from jax._src import hardware_utils  # nothing public tells of a device that has no backend
-
-    if hardware_utils.has_visible_nvidia_gpu():
-        return "an NVIDIA GPU", "cuda", "cuda12"
-    return ("a TPU", "tpu", "tpu") if hardware_utils.num_available_tpu_chips_and_device_id()[0] else None
-
-
-def _failure_of(platform: str) -> str:
-    try:
-        jax.devices(platform)
-    except RuntimeError as error:
-        return f"JAX says: {' '.join(str(error).split())}"
-    return ""
+def loader_remedy(cached_features: bool) -> str:
+    remedy = "Raise data.workers, with the cores and the room in /dev/shm for them"
+    if cached_features:
+        remedy = "It reads cached features, so free some memory for the file cache"
+    return f"{remedy}, or move data.tfds_dir to a faster disk with room."
 
 
 class Health:
@@ -87,12 +68,9 @@ class Health:
             )
 
     def check_loader(self, waiting: float) -> None:
-        if waiting > _LARGE_WAIT:
-            remedy = "Raise data.workers, with the cores and the room in /dev/shm for them, or move"
-            if self._config.data.views:
-                remedy = "It reads kept features, so free some memory for the file cache, or move"
-            problem = f"Training waits for data {waiting:.0%} of the time."
-            self._warn("loader", f"{problem} {remedy} data.tfds_dir to a faster disk with room.")
+        if waiting > LARGE_WAIT:
+            remedy = loader_remedy(bool(self._config.data.views))
+            self._warn("loader", f"Training waits for data {waiting:.0%} of the time. {remedy}")
 
     def check_pseudo_labels(self, step: int, pixels: Float[np.ndarray, " unseen"]) -> None:
         """`pixels` are those that this step of self-training gave to each unseen class."""

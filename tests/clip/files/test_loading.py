@@ -68,7 +68,7 @@ def test_files_for_an_unsafe_pytorch_are_chosen_last(monkeypatch, version, is_sa
 def test_the_extras_ask_for_a_safe_pytorch():
     extras = tomllib.loads((helpers.ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
     asked = {need for needs in extras.values() for need in needs if need.startswith("torch")}
-    assert asked == {f"torch>={layout.SAFE_TORCH}"}
+    assert asked == {f"torch>={layout.SAFE_TORCH}", f"torch=={layout.SAFE_TORCH}.*"}
 
 
 @pytest.mark.slow

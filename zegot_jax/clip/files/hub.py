@@ -16,6 +16,7 @@ from huggingface_hub import errors
 
 from zegot_jax.clip.files import layout, open_clip_format
 from zegot_jax.errors import ZegotError
+from zegot_jax.installation import SAFE_TORCH, install_torch
 
 _NAME = re.compile(r"(hf-hub:)?(?P<repository>\w[\w.-]*/\w[\w.-]*)(@(?P<revision>\w[\w.-]*(/\w[\w.-]*)*))?")
 _LOG_IN = "log in with `hf auth login`, or set HF_TOKEN"
@@ -57,8 +58,8 @@ class _Hub:
         if layout.needs_torch(name) and not layout.has_safe_torch():
             if self._ask(name, lambda: huggingface_hub.get_hf_file_metadata(self._url(name))):
                 raise ZegotError(
-                    f"{self._repository!r} has only {name}, which needs PyTorch {layout.SAFE_TORCH} or later. "
-                    f"{layout.INSTALL_TORCH}."
+                    f"{self._repository!r} has only {name}, which needs PyTorch {SAFE_TORCH} or later. "
+                    f"{install_torch()}."
                 )
             return None
         found = self._ask(

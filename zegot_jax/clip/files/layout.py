@@ -1,6 +1,5 @@
 """The files of a model's folder or hub repository: their names, and what they say of its pixels."""
 
-import importlib.metadata
 import logging
 import math
 from collections.abc import Mapping, Sequence
@@ -11,6 +10,7 @@ from packaging.version import Version
 
 from zegot_jax.errors import ZegotError
 from zegot_jax.files import read_json
+from zegot_jax.installation import SAFE_TORCH, version_of
 
 CONFIG_FILE = "config.json"
 PREPROCESSOR_FILE = "preprocessor_config.json"
@@ -25,9 +25,6 @@ HUGGING_FACE_WEIGHTS = (
     *("flax_model.msgpack", "model.safetensors", "model.safetensors.index.json", "flax_model.msgpack.index.json"),
     *("pytorch_model.bin", "pytorch_model.bin.index.json"),
 )
-# In earlier releases a crafted file can corrupt memory and run code, even with `weights_only` (CVE-2026-24747).
-SAFE_TORCH = "2.10"
-INSTALL_TORCH = f'Run `pip install "torch>={SAFE_TORCH}"`'
 _log = logging.getLogger(__name__)
 
 
@@ -46,10 +43,7 @@ def readable_first(names: Sequence[str]) -> list[str]:
 
 def has_safe_torch() -> bool:
     """Found without importing it, which takes seconds."""
-    try:
-        return is_safe_torch(importlib.metadata.version("torch"))
-    except importlib.metadata.PackageNotFoundError:
-        return False
+    return is_safe_torch(version_of("torch") or "0")
 
 
 def is_safe_torch(version: str) -> bool:

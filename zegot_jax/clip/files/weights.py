@@ -26,6 +26,7 @@ from zegot_jax.clip.files import layout
 from zegot_jax.clip.model import Params
 from zegot_jax.errors import ZegotError, bullet_list
 from zegot_jax.files import refuse_lfs_pointer
+from zegot_jax.installation import install_torch
 
 _STORAGE_TYPES = {"HalfStorage": "<f2", "FloatStorage": "<f4", "LongStorage": "<i8", "IntStorage": "<i4"}
 Tensors = dict[str, np.ndarray]
@@ -116,7 +117,7 @@ def _read_file(path: Path) -> Tensors:
 
 def _read_with_torch(path: Path) -> Tensors:
     """Of a training checkpoint, only the model is read. Its names then begin with `state_dict.`."""
-    advice = f"{layout.INSTALL_TORCH}, or use the model's .safetensors or .msgpack file."
+    advice = f"{install_torch()}, or use the model's .safetensors or .msgpack file."
     try:
         import torch
     except ImportError:
