@@ -7,6 +7,8 @@ from PIL import Image
 from tests import helpers
 from tests.annotations.exports import listing_of, put_all, warned
 from tests.annotations.test_misleading import prepared
+from tests.images.test_near_copies import eye
+from zegot_jax.annotations.splits import chosen_for_val
 from zegot_jax.annotations.writing import WRITERS
 from zegot_jax.images.photos import USUAL
 
@@ -21,7 +23,7 @@ def frame(clip, number=0):
 def add(root, photos):
     files = {"classes.txt": "ground\ncrack"}
     for name, photo in photos.items():
-        files |= {f"images/{name}.png": photo, f"masks/{name}.png": MASK}
+        files |= {f"images/{name}.png": photo, f"masks/{name}.png": np.resize(MASK, photo.shape[:2])}
     return put_all(root, files)
 
 
@@ -50,6 +52,21 @@ def test_near_copies_in_the_users_split_are_named(tmp_path):
 
 def test_a_single_scene_is_divided_with_a_warning(tmp_path):
     assert "near copies of train photos" in warned(add(tmp_path, {n: frame(0, n) for n in range(20)}))
+
+
+def test_a_single_scene_is_divided_by_its_pixels_and_by_its_names_for_a_stored_run(tmp_path):
+    root = add(tmp_path / "round1", {n: frame(0, n) for n in range(20)})
+    add(tmp_path / "round2", {"more": frame(0, 21)})
+    assert val_of(root) == {id_[7:] for id_ in val_of(tmp_path) if id_ < "round2"}
+    names = list(map(str, range(20)))
+    assert val_of(root, reader_revision=5) == set(np.compress(chosen_for_val(names, 0.2), names))
+
+
+def test_different_pictures_in_one_frame_get_their_share_of_val(tmp_path):
+    """Revision 5 takes them for one clip, and can only set the odd photos aside."""
+    add(tmp_path, {n: eye(n) for n in range(18)} | {f"odd{n}": frame(n) for n in range(2)})
+    assert len(val_of(tmp_path, reader_revision=5)) <= 2 < len(val_of(tmp_path)) < 8
+    assert "near copies" not in warned(tmp_path)
 
 
 def test_the_share_and_roboflows_copies(tmp_path):

@@ -4,9 +4,11 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from PIL import Image
 
-from zegot_jax.classes import ClassList
+from zegot_jax.classes import VOID, ClassList
 from zegot_jax.figures.analysis import draw_class_iou
 from zegot_jax.figures.benchmarks import draw_errors_and_times
+from zegot_jax.figures.mistakes import Mistake, draw_worst
+from zegot_jax.figures.overlay import class_colours
 from zegot_jax.figures.sheets import Prediction, draw_samples
 
 
@@ -45,3 +47,13 @@ def test_refined_masks_are_shown_only_where_they_gain(tmp_path, monkeypatch, spe
     predictions = [Prediction(Image.new("RGB", (8, 8)), truth, labels, refined)]
     texts = shown_texts(monkeypatch, lambda: draw_samples(predictions, ClassList.of("ab"), tmp_path / "sheet.png"))
     assert ("prediction" in texts, "with --refine" in texts) == (True, is_shown)
+
+
+def test_the_worst_photos_show_the_prediction_where_nothing_is_scored_too(tmp_path):
+    truth = np.full((40, 40), VOID)
+    truth[10:30, 10:30] = 1
+    mistake = Mistake("a", 1.0, Image.new("RGB", (40, 40)), truth, np.full((40, 40), 2))
+    draw_worst([mistake], "abc", tmp_path / "worst.png")
+    pixels = np.asarray(Image.open(tmp_path / "worst.png").convert("RGB"))
+    true_area, predicted_area = ((pixels == colour).all(-1).sum() for colour in class_colours(3)[1:3])
+    assert predicted_area / true_area == pytest.approx(4, rel=0.1)

@@ -55,8 +55,9 @@ def with_made_split(listing: Listing, earlier: Mapping[str, bool]) -> tuple[List
         digests, signatures = zip(*progress_bar("Looking for near copies", len(samples), "photo", read), strict=True)
     except (ZegotError, OSError):  # the build reports all bad files together
         return listing, {}
-    firsts = first_copies(signatures, digests, (original_name(sample.id) for sample in samples))
-    in_val = _sides(samples, digests, firsts, earlier)
+    is_today = listing.reader_revision >= 6  # a stored run must get its old split again
+    firsts = first_copies(signatures, digests, (original_name(one.id) for one in samples), by_detail=is_today)
+    in_val = _sides(samples, digests, firsts, earlier, digests if is_today else [one.id for one in samples])
     val = [sample for sample, is_val in zip(samples, in_val, strict=True) if is_val]
     val_ids = {sample.id for sample in val}
     made = {"train": [one for one in train if one.id not in val_ids], "val": [*listing.splits.get("val", ()), *val]}
@@ -82,15 +83,20 @@ def _digest_and_signature(sample: Sample) -> tuple[str, Signature]:
 
 
 def _sides(
-    samples: Sequence[Sample], digests: Sequence[str], firsts: Sequence[int], earlier: Mapping[str, bool]
+    samples: Sequence[Sample],
+    digests: Sequence[str],
+    firsts: Sequence[int],
+    earlier: Mapping[str, bool],
+    lots: Sequence[str],
 ) -> list[bool]:
+    """`lots` divide the photos if they are all of one scene."""
     share = max(sample.val_share or 0 for sample in samples)
     members = collections.defaultdict(list)
     for place, first in enumerate(firsts):
         members[first].append(place)
     if share and max(map(len, members.values())) > (1 - share / 2) * len(samples):
         # One scene, as from a fixed camera, leaves too few others for val. The survey then warns of the near copies.
-        drawn, repeats = chosen_for_val([sample.id for sample in samples], share), collections.Counter(digests)
+        drawn, repeats = chosen_for_val(lots, share), collections.Counter(digests)
         return [
             earlier.get(one, is_val) if repeats[one] == 1 else is_val
             for one, is_val in zip(digests, drawn, strict=True)
@@ -108,7 +114,7 @@ def _sides(
     drawn_at = {place: group.is_val for group in groups for place in group.members}
     sides = [earlier.get(digest, drawn_at[place]) for place, digest in enumerate(digests)]
     if earlier and share and len(set(sides)) == 1:  # all the photos of one side have been removed
-        return _sides(samples, digests, firsts, {})
+        return _sides(samples, digests, firsts, {}, lots)
     return sides
 
 

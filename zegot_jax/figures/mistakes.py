@@ -11,7 +11,6 @@ from matplotlib.colors import PowerNorm
 from matplotlib.patches import Patch
 from PIL import Image
 
-from zegot_jax.classes import VOID
 from zegot_jax.figures.overlay import class_colours, drawing
 
 _MOST_CLASSES = 40  # that a picture can name legibly
@@ -62,14 +61,13 @@ def draw_confusion(
 
 
 def draw_worst(mistakes: Sequence[Mistake], names: Sequence[str], path: Path) -> None:
-    """A row for each photo, with a legend of its own. What is not scored is black in both masks."""
+    """A row for each photo, with a legend of its own. What is not scored is black in the true mask alone."""
     colours = class_colours(len(names))
     with drawing(path, 8, 0.3 + 1.8 * len(mistakes)) as figure:
-        figure.suptitle("The worst photos: each with its true mask and the prediction")
+        figure.suptitle("The worst photos: each with its true mask (black is not scored) and the prediction")
         for axis, mistake in zip(figure.subplots(len(mistakes), squeeze=False)[:, 0], mistakes, strict=True):
             thinned = (slice(None, None, math.ceil(max(mistake.photo.size) / _SHOWN_SIDE)),) * 2
-            truth = mistake.truth[thinned]
-            labels = np.where(truth == VOID, VOID, mistake.labels[thinned])
+            truth, labels = mistake.truth[thinned], mistake.labels[thinned]
             gap = np.full((len(truth), 1 + len(truth) // 40, 3), 255, np.uint8)
             parts = [np.asarray(mistake.photo)[thinned], gap, colours[truth], gap, colours[labels]]
             axis.imshow(np.hstack(parts), interpolation="nearest")

@@ -21,6 +21,7 @@ from zegot_jax.inference.scoring import data_set, protocol
 from zegot_jax.inference.scoring.data_set import segment_examples
 from zegot_jax.inference.scoring.metrics import PhotoCounts
 from zegot_jax.inference.segmenter import Segmenter, pipeline_of
+from zegot_jax.model.settings import MatchingFunction
 from zegot_jax.progress import guarded_logging
 from zegot_jax.reports.health import check_accelerator
 from zegot_jax.runs import hosts
@@ -43,6 +44,7 @@ def evaluate(
     output: Location | None = None,
     show_dir: Location | None = None,
     refine: bool = False,
+    matching: MatchingFunction | None = None,
 ) -> dict[str, Any]:
     """Scores a run, an export or a `Segmenter`.
 
@@ -55,6 +57,8 @@ def evaluate(
         output: A JSON file for the result. The run folder is then left alone. It replaces only an earlier result.
         show_dir: A folder for each prediction and its overlay.
         refine: Whether to snap the masks to the photos' edges. A run's result then goes to `eval_refined.json`.
+        matching: The function that the run was trained with in MPOT's place, if any. For any other run, a function to
+            score it with in place of its own matching, which counts as an override.
 
     Returns:
         What `eval.json` holds, with the scores in percent.
@@ -67,7 +71,7 @@ def evaluate(
     """
     output = None if output is None else local_path("output", output)
     show_dir = None if show_dir is None else local_path("show_dir", show_dir)
-    job = Evaluation(config, overrides or {}, output, show_dir, refine=refine)
+    job = Evaluation(config, overrides or {}, output, show_dir, refine=refine, matching=matching)
     if isinstance(workdir, Segmenter):
         return job.of_segmenter(workdir).result
     return job.of_run(workdir).result
@@ -86,9 +90,12 @@ class Evaluation:
     show_dir: Path | None
     opacity: float = 0.5
     refine: bool = False
+    matching: MatchingFunction | None = None
 
     @guarded_logging()
     def of_segmenter(self, segmenter: Segmenter) -> Scored:
+        if self.matching is not None:
+            raise ZegotError("A Segmenter's matching cannot change now. Pass matching= to Segmenter.load.")
         pipeline = pipeline_of(segmenter)
         if fixed := [key for key in self.overrides if not key.startswith("data.")]:
             raise ZegotError(f"A Segmenter's {fixed[0]} cannot change now. Set it when the Segmenter is made.")
@@ -112,7 +119,7 @@ class Evaluation:
             if own:
                 hosts.on_first_host(claim)
             data = self._data(config, record)
-            run = hosts.on_every_host(lambda: load_run(workdir, self.overrides))
+            run = hosts.on_every_host(lambda: load_run(workdir, self.overrides, self.matching))
             other_data = data.name if protocol.is_transfer(data, record) else ""
             file = workdir / result_name(record, protocol.departures(data, run.record), split, other_data, self.refine)
             hosts.on_first_host(lambda: self._check_output(file))

@@ -133,7 +133,7 @@ def describe_protocol(pipeline: Pipeline, data: PreparedData, split: str, refine
         parts.append(f"guided by {guide.name}, which the paper does not use")
     if settings.guide_size:
         parts.append(f"the guide at {settings.guide_size} px and CLIP at {settings.crop_size} px")
-    if record:
+    if record and not record.trained_elsewhere:
         parts.append(describe_recipe(record.trained_config))
     scan = scan_of(pipeline, data)
     parts.append(scan.describe(crop))
@@ -154,7 +154,7 @@ def describe_leaks(record: RunRecord | None, data: PreparedData, scored: Sequenc
     counts = {words: sum(one.photo in digests for one in scored) for words, digests in groups.items()}
     parts = [f"not a clean test, as {count:,} of these photos were {words}" for words, count in counts.items() if count]
     if seen is None or any(source.photos is None for source in record.warm_starts):
-        parts.append("it may have been trained on these photos, which an earlier release did not record")
+        parts.append("it may have been trained on these photos, as its training photos were not recorded")
     return sum(counts.values()), parts
 
 
@@ -181,6 +181,8 @@ def papers_row(
     """The `paper` entry of a result; or `unlike_paper`, with the reasons; or nothing, for other data."""
     if record is None or data.name not in _ROWS or is_transfer(data, record):
         return {}
+    if record.trained_elsewhere:
+        return {"unlike_paper": ["its weights were trained elsewhere"]}
     (title, class_count, scores), config, classes = _ROWS[data.name], record.config, record.classes
     official, train_photos = data.official_counts, len(data.splits.get("train", ()))
     obstacles = {

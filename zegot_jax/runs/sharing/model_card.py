@@ -29,9 +29,9 @@ _CARD = """\
 
 # A ZegOT segmentation model
 
-Zero-shot semantic segmentation with a frozen CLIP and optimal transport of text prompts
+{task} with a frozen CLIP and optimal transport of text prompts
 ([Kim, Oh and Ye](https://arxiv.org/abs/2301.12171)).
-Trained with `zegot_jax` for {step:,} steps.
+{origin}
 
 {training}
 
@@ -50,7 +50,7 @@ result.overlay().save("overlay.png")
 ```sh
 zegot predict photos/ --workdir hf://OWNER/NAME{tower_flags} --output predictions
 ```
-
+{matching}
 ## CLIP
 
 These weights work only with the CLIP that they were trained on. {clip_place}
@@ -63,7 +63,7 @@ These weights work only with the CLIP that they were trained on. {clip_place}
 
 ## Classes
 
-In the order of their indices. Training had no labels for those marked unseen.
+In the order of their indices. {unseen}
 
 {classes}
 """
@@ -74,6 +74,20 @@ They also need this frozen DINOv2, which is no part of the paper's method. {plac
 
 {guide}
 """
+_MATCHING = """
+It needs its matching function, which is not stored here: pass it to `Segmenter.load` as `matching=`. The command line
+cannot open it.
+"""
+_TRAINED_HERE = {
+    "task": "Zero-shot semantic segmentation",
+    "origin": "Trained with `zegot_jax` for {step:,} steps.",
+    "unseen": "Training had no labels for those marked unseen.",
+}
+_TRAINED_ELSEWHERE = {
+    "task": "Semantic segmentation",
+    "origin": "These weights were trained elsewhere, and saved with `zegot_jax`.",
+    "unseen": "The config calls some of them unseen. Whether training had labels for those is not known.",
+}
 _log = logging.getLogger(__name__)
 
 
@@ -103,12 +117,14 @@ class _Tower(NamedTuple):
         return _plain([self.name, f"fingerprint {self.fingerprint}"])
 
 
-def model_card(record: RunRecord, step: int, workdir: Path) -> str:
-    source, scores = record.config.clip.source, _scores_at(step, workdir / "eval.json")
+def model_card(record: RunRecord, step: int, workdir: Path | None) -> str:
+    """`workdir` is the run folder whose scores it shows, if there is one."""
+    source, scores = record.config.clip.source, _scores_at(step, workdir / "eval.json") if workdir else {}
+    claims = _TRAINED_ELSEWHERE if record.trained_elsewhere else _TRAINED_HERE
     metadata = {
         "library_name": "zegot_jax",
         "pipeline_tag": "image-segmentation",
-        "tags": ["zero-shot", "semantic-segmentation", "clip", "jax"],
+        "tags": ["zero-shot"] * (not record.trained_elsewhere) + ["semantic-segmentation", "clip", "jax"],
     }
     if hub.is_hub_name(source):
         metadata |= {"base_model": str(hub.repository_of(source)), "base_model_relation": "adapter"}
@@ -118,7 +134,8 @@ def model_card(record: RunRecord, step: int, workdir: Path) -> str:
     earlier = describe_warm_starts(record.warm_starts, record.classes, record.config.training.setting)
     return _CARD.format(
         metadata=yaml.safe_dump(metadata, sort_keys=False),
-        step=step,
+        **{key: text.format(step=step) for key, text in claims.items()},
+        matching=_MATCHING if record.matching_fingerprint else "",
         training=_plain([record.describe_training(), *earlier]),
         tower_arguments="".join(f', {role.lower()}="{role.upper()}"' for role in local),
         tower_flags="".join(f" --{role.lower()} {role.upper()}" for role in local),
