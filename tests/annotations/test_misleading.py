@@ -119,7 +119,7 @@ def test_a_mask_for_each_class(tmp_path, layout):
 
 def test_masks_with_their_photos_names_beside_them(tmp_path):
     put_all(tmp_path, {"a.jpg": PHOTO, "a.png": MASK, "classes.txt": "ground\ncrack"})
-    assert "move the JPEGs into a folder `images`, and the PNGs into `masks`" in message_of(tmp_path)
+    assert "move the photos into a folder `images`, and the masks into `masks`" in message_of(tmp_path)
     for name, folder in (("a.jpg", "images"), ("a.png", "masks")):
         (tmp_path / folder).mkdir()
         shutil.move(tmp_path / name, tmp_path / folder)

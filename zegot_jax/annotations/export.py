@@ -143,6 +143,8 @@ class Export:
         self.files = [path for path in list_files(root, ("",)) if "zegot_segmentation" not in self.parts(path)]
         self.outer: Export | None = None  # the folder of several exports that this one is in
         self.shares_settings = False  # with exports of another kind, for which they may be meant
+        self.borrowed_class_file: ClassFile | None = None  # that of the exports beside it, if it has none
+        self.class_origin: Path | None = None  # where its reader found the class names
 
     def part(self, root: Path, files: list[Path]) -> "Export":
         """Some of its files, as an export of their own that reports to the same lists."""
@@ -248,9 +250,10 @@ class Export:
         advice = f"Copy the right one to {self.root / 'classes.txt'}, which goes before all others."
         if len({file.path.parent for file in files}) > 1:  # each may be right for the labels beside it
             advice = "Give each export a folder of its own, with its photos, its labels and its class file."
-        return fullest_of(files, advice) if files else None
+        return fullest_of(files, advice) if files else self.borrowed_class_file
 
     def class_list(self, names: Sequence[str], origin: Path, texts: Mapping[str, str] | None = None) -> ClassList:
+        self.class_origin = origin
         try:
             return ClassList.of(names, texts=texts)
         except ZegotError as error:

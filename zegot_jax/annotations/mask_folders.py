@@ -10,6 +10,7 @@ from zegot_jax.annotations.data_yaml import DataYaml, find_data_yaml
 from zegot_jax.annotations.export import MASK_ENDING, MASK_WORDS, NO_SPLIT, Export
 from zegot_jax.annotations.mask_meaning import mask_code
 from zegot_jax.annotations.mask_reader import MaskReader
+from zegot_jax.annotations.sources import folder_names
 from zegot_jax.annotations.splits import Splits, bare_sample, split_by_lists
 from zegot_jax.class_files import ClassFile
 from zegot_jax.datasets import ade20k
@@ -20,6 +21,7 @@ from zegot_jax.images.masks import MASK_SUFFIXES
 
 Key = tuple[str, str]  # a split and an id
 _KIND = re.compile(r"[ ._-]colou?r$", re.IGNORECASE)  # as in `_color_mask`
+_BY_PRODUCT = re.compile("SegmentationObject|Visualization")  # CVAT and labelme write these beside the labels
 _AFFIX_WORDS = f"{MASK_WORDS}|image|img|photo|sat|rgb"
 _AFFIX = re.compile(rf"[ ._-]({_AFFIX_WORDS}|l|m)$|(^|(?<=/))({_AFFIX_WORDS})[ ._-]", re.IGNORECASE)
 
@@ -51,6 +53,7 @@ def read(export: Export) -> Listing:
             "mask(s) lie outside `masks`, and are left out",
             "A further export needs a class file in its own folder.",
         )
+    _warn_about_unread_folders(photos, masks, export)
     unread_formats.refuse_mask_per_class(photos, masks, class_file, export)
     splits = _paired(_by_key(photos, READABLE_SUFFIXES, export), _by_key(masks, MASK_SUFFIXES, export), reader, export)
     if list(splits) == [NO_SPLIT]:
@@ -67,6 +70,18 @@ def read(export: Export) -> Listing:
         splits, form, meaning=meaning, orientation=Orientation("auto"), check_all=reader.check_all, classes=classes
     )
     return export.renaming.of_masks(listing)
+
+
+def _warn_about_unread_folders(photos: Collection[Path], masks: Collection[Path], export: Export) -> None:
+    """A folder is taken for the labels by its name alone, and `mask` may hold only the camera's field of view."""
+    read = {path.parent for path in (*photos, *masks)}
+    pictures = (path for path in export.images if path.parent not in read and path.suffix.lower() in MASK_SUFFIXES)
+    if unread := {path.parent for path in pictures if not _BY_PRODUCT.search("/".join(export.parts(path)[:-1]))}:
+        export.warnings.append(
+            f"In {export.root}, the labels are read from {folder_names((path.parent for path in masks), export)}. The "
+            f"pictures in {folder_names(unread, export)} are not read. If those are the labels, put them in place of "
+            "the others, each under the name of its photo."
+        )
 
 
 def _class_file(description: DataYaml | None, export: Export) -> ClassFile:

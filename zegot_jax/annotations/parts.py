@@ -8,13 +8,16 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from zegot_jax.annotations.export import SPLIT_WORDS, Export, folder_meaning, read_marks
-from zegot_jax.class_files import read_class_file
+from zegot_jax.annotations import yolo
+from zegot_jax.annotations.data_yaml import find_data_yaml
+from zegot_jax.annotations.export import SPLIT_WORDS, SUFFIX, Export, folder_meaning, fullest_of, read_marks
+from zegot_jax.class_files import ClassFile, read_class_file
 from zegot_jax.classes import BACKGROUND, ClassList, background_named, readable
 from zegot_jax.datasets.listing import Listing, Sample, relabelled
 from zegot_jax.errors import ZegotError
 from zegot_jax.images.near_copies import Signature, first_copies
 from zegot_jax.images.photos import read_photo
+from zegot_jax.text_files import read_text
 
 Formats = Callable[[Export], list[str]]  # the names of those that fit
 
@@ -46,20 +49,50 @@ def _parts(export: Export, formats: Formats) -> list[Export]:
     children = [export.part(export.root / folder, files) for folder, files in sorted(by_folder.items())]
     is_mixed, disagree = len(formats(export)) > 1, _class_files_disagree(export)
     lists = [path for path in export.ending_in(".txt") if path.stem.lower() in SPLIT_WORDS]
-    has_own_splits = bool(_directly_in(export, [*lists, *export.ending_in(".yaml", ".yml")]))
+    split_files = _directly_in(export, [*lists, *export.ending_in(".yaml", ".yml")])
+
+    def is_a_split(child: Export) -> bool:
+        if folder_meaning(child.root.name)[1]:
+            return True
+        if not split_files or _directly_in(export, export.images):
+            return False
+        is_named = any(child.root.name in read_text(path) for path in split_files)
+        is_a_round = not is_named and child.ending_in(".yaml", ".yml", SUFFIX) and _is_whole(child, formats)
+        return not (is_a_round and export.corrects(f"read {child.root} by the files of the folder above", since=6))
 
     def stands_alone(child: Export) -> bool:
-        is_a_split = folder_meaning(child.root.name)[1] or (has_own_splits and not _directly_in(export, export.images))
-        return (is_mixed or (_has_own_rules(child) and (disagree or not is_a_split))) and _is_whole(child, formats)
+        is_apart = is_mixed or (_has_own_rules(child) and (disagree or not is_a_split(child)))
+        return is_apart and _is_whole(child, formats)
 
     alone = list(filter(stands_alone, children))
     taken = {path for child in alone for path in child.files}
     rest = export.part(export.root, [path for path in export.files if path not in taken])
     if not alone or (formats(rest) and not _is_whole(rest, formats)):  # its labels are of the others' photos
         return [export]
+    inner = [part for child in alone for part in _parts(child, formats)]
     if not is_mixed and {"masks", "yolo"} & set(formats(rest)) and not _has_own_rules(rest):
-        return [export]  # a round with no class file has always taken another's
-    return [rest] * bool(formats(rest)) + [part for child in alone for part in _parts(child, formats)]
+        if export.settings.reader_revision < 6:
+            if _class_files_disagree(export.outer or export):
+                export.corrects("read several exports by the class file of one", since=6)
+            return [export]
+        rest.borrowed_class_file = rest.class_file() or _shared_class_file(inner, rest)
+    return [rest] * bool(formats(rest)) + inner
+
+
+def _shared_class_file(lenders: Sequence[Export], borrower: Export) -> ClassFile | None:
+    """An export with no class file takes that of the others, but only if they all number and colour classes alike."""
+    files = []
+    for lender in lenders:
+        description = find_data_yaml(lender)
+        ids = yolo.class_file(description, lender)
+        files += [ids] if ids else list(filter(None, [lender.class_file(), description and description.class_file()]))
+    folder = next(one for one in borrower.images[0].parents if not any(folder_meaning(one.name)))
+    advice = f"{folder} has no class file, so copy the one that fits its labels there."
+    for one, other in itertools.combinations(files, 2):
+        pairs = zip(one.classes, other.classes, strict=False)
+        if any(first.colour and second.colour and first.colour != second.colour for first, second in pairs):
+            raise ZegotError(f"{one.path} and {other.path} give the classes different colours. {advice}")
+    return fullest_of(files, advice) if files else None
 
 
 def _directly_in(export: Export, paths: Sequence[Path]) -> list[Path]:

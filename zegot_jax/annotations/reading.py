@@ -1,11 +1,13 @@
 """The user's own data, as a labelling tool exported it. Each format has `fits(export)` and `read(export)`."""
 
 import dataclasses
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
 from zegot_jax.annotations import cityscapes_layout, coco, labelme, mask_folders, parts, unread_formats, yolo
-from zegot_jax.annotations.export import NO_SPLIT, REVISIONS, Export, read_marks
+from zegot_jax.annotations.export import NO_SPLIT, REVISIONS, SUFFIX, Export, read_marks
+from zegot_jax.annotations.sources import describe_sources
 from zegot_jax.annotations.splits import check_splits, set_apart, with_val_split
 from zegot_jax.annotations.wordings import with_wordings_of_names
 from zegot_jax.classes import ClassList, wordings_in
@@ -35,8 +37,11 @@ def find(settings: DataSettings) -> Listing:
     require_choice("data.shape_order", settings.shape_order, ("auto", "file", "area"))
     require_choice("data.empty_photos", settings.empty_photos, ("keep", "drop", UNLABELLED_SPLIT))
     require_choice("data.reader_revision", settings.reader_revision, list(REVISIONS))
-    if not 0 < settings.val_share < 1:
-        raise ZegotError(f"data.val_share is {settings.val_share}. It must lie between 0 and 1, such as 0.2.")
+    if not 0 <= settings.val_share < 1:
+        raise ZegotError(
+            f"data.val_share is {settings.val_share}. It must be at least 0 and below 1, such as 0.2. To score a whole "
+            "folder, pass --config.data.eval_split=all."
+        )
     if settings.value_range and settings.bands and settings.reader_revision < 4:
         raise ZegotError("data.value_range with data.bands needs --config.data.reader_revision=6, in a new run.")
     if not root.is_dir():
@@ -80,18 +85,40 @@ def _read(export: Export) -> Listing:
         part.shares_settings = mask_folders in readers and len(set(readers)) > 1
     listings = [reader.read(part) for reader, part in zip(readers, found, strict=True)]
     if found == [export]:
-        return _with_splits(listings[0], export, export.settings.val_share)
+        listing = _with_splits(listings[0], export, export.settings.val_share)
+        return dataclasses.replace(listing, sources=describe_sources([listing], found, export))
 
     listings = [parts.in_place(listing, part, export) for listing, part in zip(listings, found, strict=True)]
     found, listings = _without_converted_copies(found, listings)
     if all(sample.is_empty for listing in listings for split in listing.splits.values() for sample in split):
         raise ZegotError(f"No export in {export.root} has a shape.{bullet_list(export.problems, 10)}")
-    # Once there is a val split of the user's, later rounds are for training alone.
+    listings = _rounds_with_splits(listings, found, export)
+    sources = describe_sources(listings, found, export)
+    return dataclasses.replace(parts.merged(listings, found, export), sources=sources)
+
+
+def _rounds_with_splits(listings: Sequence[Listing], rounds: Sequence[Export], whole: Export) -> list[Listing]:
+    """Once there is a val split, later rounds are for training alone. Beside the user's own, so is any of `predict`."""
+    pairs = list(zip(listings, rounds, strict=True))
+    users_own = [part for listing, part in pairs if listing.splits.get("val") and not _is_split_by_predict(part)]
     has_val = any(listing.splits.get("val") and not {"train", NO_SPLIT} & set(listing.splits) for listing in listings)
-    for place, (listing, part) in enumerate(zip(listings, found, strict=True)):
-        listings[place] = _with_splits(listing, part, 0 if has_val else export.settings.val_share)
+    divided = []
+    for listing, part in pairs:
+        val, share = listing.splits.get("val", ()), 0 if has_val else whole.settings.val_share
+        would_join = users_own and part not in users_own and part.ending_in(SUFFIX) and (val or share)
+        if would_join and whole.corrects(f"added predictions in {part.root} to your own val split", since=6):
+            moved = {"train": [*listing.splits.get("train", ()), *val], "val": []} if val else {}
+            listing, share = dataclasses.replace(listing, splits={**listing.splits, **moved}), 0
+            whole.warn_about([part.root], "export(s) began as predictions, and add no photo to your own val split")
         has_val |= bool(listing.splits.get("val"))
-    return parts.merged(listings, found, export)
+        divided.append(_with_splits(listing, part, share))
+    return divided
+
+
+def _is_split_by_predict(export: Export) -> bool:
+    """YOLO needs a val split, so `predict` makes one up. An export inside a folder named `val` is the user's choice."""
+    is_placed = export.outer and export.outer.place(export.root / "any").split
+    return bool(export.ending_in(SUFFIX)) and yolo.fits(export) and not is_placed
 
 
 def _without_converted_copies(found: list[Export], listings: list[Listing]) -> tuple[list[Export], list[Listing]]:

@@ -32,6 +32,10 @@ _BOX = Note("object(s) have a box but no outline, so the box is void")
 _ODD = Note("shape(s) cannot be painted, so their boxes are void where they are known", "Draw them again as polygons.")
 _TOO_THIN = Note("shape(s) cover no pixel, being too thin or outside the photo")
 _COVERED = Note("shape(s) are wholly covered by other classes")
+_UNCORRECTED = Note(
+    "photo(s) have only the shapes that `predict` wrote",
+    "Check them in your tool. Unchecked, they teach the model its own mistakes, and in val they flatter the score.",
+)
 _TURNED = Note(
     "photo(s) have an EXIF rotation and are listed with their stored size, so their shapes are turned with them",
     "If the labels lie on their objects in the sheet, --config.data.mask_orientation=stored confirms it. If not, save "
@@ -203,6 +207,8 @@ class ShapePainter:
         owners = np.zeros(size, np.int32)
         labels, ranks = np.full(len(shapes) + 1, self._blank, np.int16), np.full(len(shapes) + 1, np.inf)
         depths, notes = self._depths(shapes, size)
+        if self._predicted and depths and all(depths) and self._settings.reader_revision >= 6:
+            notes.append(_UNCORRECTED)
         if has_spare_boxes and not spares_outlines:
             notes.append(_SPARE_BOX._replace(advice=as_in_release("let it cover them", self._settings.reader_revision)))
         outlined = {}

@@ -32,7 +32,7 @@ def with_val_split(found: Splits, export: Export, val_share: float) -> Splits:
     if not splits:
         causes = bullet_list(export.problems, 10) or " Export the photos as well."
         raise ZegotError(f"{export.root} has labels, but no photo that belongs to them.{causes}")
-    if "train" in splits and "val" not in splits:
+    if "train" in splits and "val" not in splits and export.settings.val_share:
         if export.settings.reader_revision >= 5:
             splits["train"] = [dataclasses.replace(sample, val_share=val_share) for sample in splits["train"]]
         elif (divided := _seeded_split(splits["train"], val_share))[1]:
@@ -48,7 +48,7 @@ def with_val_split(found: Splits, export: Export, val_share: float) -> Splits:
 def check_splits(splits: Splits, export: Export) -> None:
     will_have_val = any(sample.val_share for sample in splits.get("train", ()))
     for name in ("train", *["val"] * (not will_have_val)):
-        if name not in splits:
+        if name not in splits and export.settings.val_share:
             export.warnings.append(f"The export has no photos for a {name} split, so it cannot be trained on.")
     for name, samples in splits.items():
         if name != UNLABELLED_SPLIT:

@@ -31,11 +31,14 @@ def refuse_unread(paths: Iterable[Path]) -> None:
 
 
 def refuse_namesakes(export: Export) -> None:
-    jpegs = {path.with_suffix("") for path in export.images if path.suffix.lower() in (".jpg", ".jpeg")}
-    if masks := [path for path in export.images if path.suffix.lower() == ".png" and path.with_suffix("") in jpegs]:
+    by_name = collections.defaultdict(list)
+    for path in export.images:
+        by_name[path.with_suffix("")].append(path)
+    if pairs := [paths for paths in by_name.values() if len(paths) > 1]:
         raise ZegotError(
-            f"{len(masks):,} JPEG photo(s) have a PNG of the same name beside them, such as {masks[0]}, and nothing "
-            "says that it is a mask. If so, move the JPEGs into a folder `images`, and the PNGs into `masks` beside it."
+            f"{len(pairs):,} picture(s) have another of the same name beside them, such as {pairs[0][0]} and "
+            f"{pairs[0][1].name}, and nothing says that one is a mask. If so, move the photos into a folder `images`, "
+            "and the masks into `masks` beside it."
         )
 
 

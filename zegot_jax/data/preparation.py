@@ -105,6 +105,8 @@ def _found_or_built(settings: DataSettings) -> Path:
             raise
         return copy
     classes = listing.classes or source.class_list(settings)
+    for line in listing.sources:
+        _log.info(line)
     for warning in listing.warnings:
         _log.warning(warning)
     for split, samples in listing.splits.items():
@@ -123,13 +125,29 @@ def _found_or_built(settings: DataSettings) -> Path:
                 for leftover in folder.parent.glob("incomplete.*"):
                     shutil.rmtree(leftover)
                 _log.info("Preparing %s in %s", listing.form, folder)
-                sides_file = home / f"split_{_digest([str(data_root(settings)), settings.val_share])}.json"
-                earlier_sides = splitting.read_sides(sides_file)
-                listing, sides = splitting.with_made_split(listing, earlier_sides)
+                sides_file = _sides_file(data_root(settings), settings, home)
+                own_sides = splitting.read_sides(sides_file)
+                listing, sides = splitting.with_made_split(listing, _sides_nearby(listing, settings, home) | own_sides)
                 builders.build(listing, classes, folder.parent.name, data_dir)
                 if sides:
-                    splitting.write_sides(sides_file, earlier_sides | sides)
+                    splitting.write_sides(sides_file, own_sides | sides)
     return folder
+
+
+def _sides_file(root: Path, settings: DataSettings, home: Path) -> Path:
+    """Revision 6 starts afresh, since earlier ones took different pictures in one frame for near copies."""
+    rules = [6] * (settings.reader_revision >= 6)
+    return home / f"split_{_digest([str(root), settings.val_share, *rules])}.json"
+
+
+def _sides_nearby(listing: Listing, settings: DataSettings, home: Path) -> splitting.Sides:
+    """The splits made for the folders above and below `data.root`, which share photos with it. The deepest wins."""
+    if settings.reader_revision < 6:
+        return {}
+    label_folders = {sample.mask.parent for sample in listing.splits.get("train", ()) if sample.val_share is not None}
+    roots = sorted({root for folder in label_folders for root in (folder, *folder.parents)})
+    files = (_sides_file(root, settings, home) for root in roots)
+    return {photo: is_val for file in files for photo, is_val in splitting.read_sides(file).items()}
 
 
 def _copies(settings: DataSettings, home: Path) -> list[Path]:
