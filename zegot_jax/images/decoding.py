@@ -53,12 +53,12 @@ def has_sidecar(image: Path) -> bool:
     kind = image.suffix[1:]
     worlds = [f".{kind[:1]}{kind[-1:]}w", f".{kind}w", ".wld"]
     world_files = [image.with_suffix(case(suffix)) for suffix in worlds for case in (str.lower, str.upper)]
-    return any(path.is_file() for path in (auxiliary_file(image), mask_file(image), *world_files))
+    return any(map(os.path.isfile, (auxiliary_file(image), mask_file(image), *world_files)))
 
 
 def no_data_beside(image: Path) -> float | None:
     path = auxiliary_file(image)
-    tagged = re.search(rb"<NoDataValue[^>]*>([^<]+)<", path.read_bytes()) if path.is_file() else None
+    tagged = re.search(rb"<NoDataValue[^>]*>([^<]+)<", path.read_bytes()) if os.path.isfile(path) else None
     return float(tagged[1]) if tagged else None
 
 
@@ -202,7 +202,7 @@ def _has_sidecar(name: object) -> bool:
 
 def _with_sidecars(stored: StoredImage, path: Any) -> StoredImage:
     no_data, mask_band = no_data_beside(path), stored.mask_band
-    if (mask := mask_file(path)).is_file():
+    if os.path.isfile(mask := mask_file(path)):
         with tifffile.TiffFile(mask) as tiff:
             mask_band = np.asarray(_tiff_values(tiff, mask).any(-1))
         size = stored.pixels.values.shape[:2] if isinstance(stored.pixels, Bands) else stored.pixels.size[::-1]
