@@ -1,11 +1,12 @@
 """No file is changed unless it is, byte for byte, what we wrote."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 
 from zegot_jax import ZegotError
-from zegot_jax.files import is_free, require_free, write_json, writing
+from zegot_jax.files import MANIFEST, is_free, require_free, write_json, writing
 
 
 def write(path, text):
@@ -51,3 +52,13 @@ def test_our_state_a_renamed_result_and_a_folder_are_refused(tmp_path):
     for name in ("config.json", "best.json", "."):
         with pytest.raises(ZegotError, match="--json"):
             require_free(tmp_path / name, "--json")
+
+
+def test_the_manifest_is_read_once_and_survives_a_line_that_was_cut_short(tmp_path, monkeypatch):
+    (tmp_path / MANIFEST).write_text("0123456")
+    reads, read_text = [], Path.read_text
+    monkeypatch.setattr(Path, "read_text", lambda path, *more: (reads.append(path), read_text(path, *more))[1])
+    for number in 2 * list(range(20)):
+        write(tmp_path / f"{number}.md", "ours")
+    assert reads.count(tmp_path / MANIFEST) == 1
+    assert is_free(shutil.copytree(tmp_path, tmp_path / "copy") / "0.md")

@@ -122,7 +122,7 @@ def test_labelme_files_go_beside_their_photos_and_a_rotated_photo_is_written_upr
     Image.fromarray(helpers.noise(6, 8)).save(photos[1], exif=exif)
     before = helpers.contents(tmp_path)
     write("labelme", tmp_path, photos, np.zeros((2, 8, 6), int))
-    added = {path.name for path, _ in helpers.contents(tmp_path).items() - before.items() if path.suffix != ".zegot"}
+    added = {path.name for path, _ in helpers.contents(tmp_path).items() - before.items() if ".zegot" not in path.name}
     assert added == {"a.json", "turned.json", "turned.png", "labels.txt"}
     upright = Image.open(tmp_path / "turned.png")
     np.testing.assert_array_equal(upright, np.rot90(Image.open(photos[1]), -1))

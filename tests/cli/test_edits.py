@@ -28,7 +28,7 @@ COMMANDS = {
 }
 BEGINS_WITH_A_RUN = {"train": "", "evaluate": "", "ablate": "base/seed_0"}
 SLOW = ("train", "evaluate", "evaluate --json", "ablate", "benchmark")
-OUR_STATE = re.compile(r"checkpoints/|tfevents|\.lock|\.zegot_written|base/seed_0/")
+OUR_STATE = re.compile(r"checkpoints/|tfevents|\.lock|\.zegot_|base/seed_0/")
 
 
 def edit(path, rng):

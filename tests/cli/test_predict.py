@@ -308,6 +308,7 @@ def test_no_guess_is_put_beside_a_photos_own_labels(zegot, photos, tmp_path, for
     drawn = exports.labelme(("cat", "rectangle", [[1, 1], [5, 5]], {}), imageHeight=30, imageWidth=50)
     own = exports.put_all(tmp_path / "own", {f"{name}.json": drawn})
     shutil.copy(photos / "a.jpg", own / f"{name}.jpg")
+    (own / ".zegot_lock").touch()
     before, flags = helpers.contents(own), ["--workdir", "run", "--output", own, "--format", form]
     status, output = zegot("predict", photos, *flags)
     assert (status, f"{name}.json already labels" in output, helpers.contents(own)) == (2, True, before)

@@ -15,7 +15,7 @@ from zegot_jax.class_files import ClassFile, read_class_file
 from zegot_jax.classes import ClassList
 from zegot_jax.datasets.settings import DataSettings
 from zegot_jax.errors import ZegotError
-from zegot_jax.files import read_json, refuse_lfs_pointer, require_format, write_json
+from zegot_jax.files import is_ours, read_json, refuse_lfs_pointer, remove_scratch_files, require_format, write_json
 from zegot_jax.images import decoding
 from zegot_jax.images.photos import PHOTO_SUFFIXES, list_files, source_mark
 
@@ -62,9 +62,13 @@ def mark_of(geometry: Any) -> str:
 def write_marks(folder: Path, marks: Collection[str]) -> None:
     """Each export's file has a name of its own, so that several can be copied into one folder."""
     ordered = sorted(marks)
-    name = f"predicted_{hashlib.sha256(''.join(ordered).encode()).hexdigest()[:8]}{SUFFIX}"
-    if not (folder / name).exists():
-        write_json(folder / name, {"format_version": _FORMAT_VERSION, "shapes": ordered})
+    path = folder / f"predicted_{hashlib.sha256(''.join(ordered).encode()).hexdigest()[:8]}{SUFFIX}"
+    remove_scratch_files([path])
+    if not path.exists():
+        write_json(path, {"format_version": _FORMAT_VERSION, "shapes": ordered}, guarded=True)
+    for other in folder.glob(f"predicted_*{SUFFIX}"):
+        if other != path and is_ours(other) and marks_in([other]) <= set(marks):  # of a job that had stopped halfway
+            other.unlink()
 
 
 def marks_in(paths: Iterable[Path]) -> set[str]:

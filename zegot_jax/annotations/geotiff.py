@@ -115,8 +115,21 @@ def write_geotiff(
             if palette is not None:
                 result.write_colormap(1, dict(enumerate(map(tuple, palette.tolist()))))
             result.write(indices, 1)
+        if not _reads_back(scratch, indices, bool(georeference.place["crs"])):
+            raise OSError(f"{path} could not be written whole")
         if auxiliary_file(scratch).exists():  # it holds a coordinate system that GeoTIFF has no keys for
             with writing(auxiliary_file(path)) as auxiliary:
                 auxiliary_file(scratch).replace(auxiliary)
         elif is_free(auxiliary_file(path)):
             auxiliary_file(path).unlink(missing_ok=True)
+
+
+def _reads_back(path: Path, indices: UInt[np.ndarray, "H W"], has_system: bool) -> bool:
+    """GDAL writes the last blocks as it closes a file, and raises nothing if the disk is full by then."""
+    import rasterio
+
+    try:
+        with rasterio.open(path, driver="GTiff") as scene:
+            return np.array_equal(scene.read(1), indices) and (bool(scene.crs or scene.gcps[1]) or not has_system)
+    except rasterio.errors.RasterioError:
+        return False

@@ -9,6 +9,7 @@ from zegot_jax.annotations import cityscapes_layout, coco, labelme, mask_folders
 from zegot_jax.annotations.export import NO_SPLIT, REVISIONS, SUFFIX, Export, read_marks
 from zegot_jax.annotations.sources import describe_sources
 from zegot_jax.annotations.splits import check_splits, set_apart, with_val_split
+from zegot_jax.annotations.typed_names import foreign_names
 from zegot_jax.annotations.wordings import with_wordings_of_names
 from zegot_jax.classes import ClassList, wordings_in
 from zegot_jax.datasets.listing import Listing, MissingDataError, Orientation, require_layout
@@ -53,6 +54,11 @@ def find(settings: DataSettings) -> Listing:
     assert listing.classes is not None
     export.renaming.check_all()
     export.warnings += export.renaming.advice_on_numbers(listing.classes)
+    export.warn_about(
+        foreign_names(listing.classes),
+        "class name(s) are not in English, which CLIP was trained on",
+        "Give them English names with data.rename.",
+    )
     check_splits(listing.splits, export)
     chosen = Orientation(settings.mask_orientation, is_binding=not export.is_read_as_before)
     rendering = dataclasses.replace(settings.rendering, value_range=())  # it applies when a photo is read

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Sequence
 
+from zegot_jax.annotations import typed_names
 from zegot_jax.classes import ClassList, readable, wordings_in
 from zegot_jax.errors import ZegotError
 
@@ -24,7 +25,34 @@ def parse_classes(entries: Iterable[ClassEntry], known: ClassList | None = None)
         own = known.all_wordings[place]
         return own if len(own) > 1 or len(wordings_in(entry)) > 1 else [entry]
 
-    return worded(classes, [pieces(entry) for entry in entries])
+    classes = worded(classes, [pieces(entry) for entry in entries])
+    _check_new_names(classes, known)
+    return classes
+
+
+def _check_new_names(classes: ClassList, known: ClassList | None) -> None:
+    """A run has learnt its own names, whatever they are."""
+
+    def new(names: Iterable[str]) -> list[str]:
+        return [name for name in names if known is None or known.find(name) is None]
+
+    typed_names.refuse_pasted_code(new(classes.names))
+    if len(classes) == 1 and any(map(typed_names.looks_like_a_list, new(classes.names))):
+        _log.warning(
+            "%r is a single class. If it is meant as several, give each as an entry of its own.", *classes.names
+        )
+    if foreign := new(typed_names.foreign_names(classes)):
+        _log.warning("CLIP was trained on English, so it may not understand %s. Give English names.", _some(foreign))
+    if placeholders := new(typed_names.placeholder_names(classes)):
+        _log.warning(
+            "These classes describe nothing that CLIP could look for, and will still take pixels: %s. Remove them, or "
+            "name what they show.",
+            _some(placeholders),
+        )
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:5])) + f" and {len(names) - 5:,} more" * (len(names) > 5)
 
 
 def with_wordings_of_names(classes: ClassList) -> ClassList:

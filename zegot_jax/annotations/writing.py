@@ -2,12 +2,12 @@
 
 import abc
 import collections
-import contextlib
-import filecmp
+import functools
 import json
 import logging
+import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,7 @@ from zegot_jax.classes import VOID, background_named
 from zegot_jax.datasets.listing import Size
 from zegot_jax.datasets.settings import DataSettings
 from zegot_jax.errors import ZegotError
-from zegot_jax.files import replacing
+from zegot_jax.files import digest_of, digest_of_text, is_ours, remove_scratch_files, replacing, shortened, writing
 from zegot_jax.images.decoding import decode
 from zegot_jax.images.near_copies import Signature, first_copies
 from zegot_jax.images.photos import (
@@ -46,38 +46,47 @@ LabelMap = Int[np.ndarray, "H W"]
 _PLAIN_FORMATS = {".jpg": "JPEG", ".jpeg": "JPEG", ".png": "PNG"}  # every tool opens these
 _INTO_PIXEL = 0.25  # a reader finds the same pixel whether it rounds a coordinate or cuts it off
 _SPLITS = ("train", "val")
+_JOB = ".zegot_job"  # a digest of what the last call in this folder was asked to do
+_ROOM = len(".jpeg")
 _log = logging.getLogger(__name__)
 
 
-def refuse_labelled(folder: Path, photos: Iterable[Path]) -> None:
+def without_own_copies(folder: Path, stems: Mapping[Path, Path]) -> dict[Path, Path]:
+    """If `folder` is among the inputs, a second call would take the first one's copies of the photos for new photos."""
+    home = folder.resolve()
+    copies = {photo for photo in stems if home in photo.resolve().parents and is_ours(photo.resolve(), home)}
+    originals = {_name_of(stem) for photo, stem in stems.items() if photo not in copies}
+    repeats = {copy for copy in copies if originals & {copy.stem, copy.stem.rpartition("_")[0]}}
+    return {photo: stem for photo, stem in stems.items() if photo not in repeats}
+
+
+def _name_of(stem: Path, ending: str = "") -> str:
+    """Subfolders become part of the name, as readers take some for splits or roles."""
+    return shortened("_".join(stem.parts) + ending, _ROOM)
+
+
+def _refuse_labelled(folder: Path, photos: Iterable[Path], may_replace: Callable[[Path], bool]) -> None:
     """In any format, and under any name. Training would read our guesses beside those labels."""
-    by_size = collections.defaultdict(list)
+    digest, by_size = functools.cache(digest_of), collections.defaultdict(list)
     for photo in photos:
         by_size[photo.stat().st_size].append(photo)
-    copies = {
-        copy.resolve(): photo
-        for copy in filter(Path.is_file, list_files(folder, PHOTO_SUFFIXES))
-        for photo in by_size[copy.stat().st_size]
-        if filecmp.cmp(copy, photo, shallow=False)
-    }
-    samples = []
-    if copies:
-        with contextlib.suppress(ZegotError):  # no labels, or none that training would take
-            listing = reading.find(
-                DataSettings("custom", str(folder), shape_order="auto", reader_revision=max(REVISIONS))
-            )
-            samples = [sample for split in listing.splits.values() for sample in split if not sample.is_empty]
-    for sample in samples:
-        if isinstance(sample.photo, Path) and sample.photo.resolve() in copies and sample.mask.exists():
+    there = {path.resolve() for path in list_files(folder, PHOTO_SUFFIXES) if path.is_file()}
+    if not (sizes := {path.stat().st_size for path in there} & by_size.keys()):
+        return
+    try:
+        listing = reading.find(DataSettings("custom", str(folder), shape_order="auto", reader_revision=max(REVISIONS)))
+    except ZegotError:  # no labels, or none that training would take
+        return
+    by_content = {digest(photo.resolve()): photo for size in sizes for photo in by_size[size]}
+    may_replace = functools.cache(may_replace)
+    for sample in (sample for split in listing.splits.values() for sample in split if not sample.is_empty):
+        if not isinstance(sample.photo, Path) or (copy := sample.photo.resolve()) not in there:
+            continue
+        if copy.stat().st_size in sizes and digest(copy) in by_content and not may_replace(sample.mask):
             raise ZegotError(
-                f"{sample.mask} already labels {copies[sample.photo.resolve()]}, and may hold corrections. Leave out "
-                "the photos that have labels, or choose an --output outside your data set."
+                f"{sample.mask} already labels {by_content[digest(copy)]}, and may hold corrections. Leave out the "
+                "photos that have labels, or choose an --output outside your data set."
             )
-
-
-def _require_absent(path: Path) -> None:
-    if path.exists():
-        raise ZegotError(f"{path} already exists, and may hold corrections. Choose a new --output.")
 
 
 def _signature(photo: Path) -> Signature:
@@ -88,7 +97,7 @@ def _signature(photo: Path) -> Signature:
 
 
 class AnnotationWriter(abc.ABC):
-    """Overwrites nothing, since labels that are there may have been corrected by hand."""
+    """Overwrites nothing but the unedited files of the same job, since labels may have been corrected by hand."""
 
     _INDEX: str  # the file that names the classes
     _PHOTOS: str  # the photos' folder
@@ -96,9 +105,14 @@ class AnnotationWriter(abc.ABC):
     _BETWEEN_PIXELS = False  # where the format's outlines run
 
     def __init__(
-        self, folder: Path, stems: Mapping[Path, Path], simplify: float | None = None, draws_background: bool = False
+        self,
+        folder: Path,
+        stems: Mapping[Path, Path],
+        simplify: float | None = None,
+        draws_background: bool = False,
+        request: str = "",
     ) -> None:
-        """`stems` has each photo's name. Subfolders become part of it, as readers take some for splits or roles.
+        """`stems` has each photo's name. A job is the same if its photos, its format and its `request` are.
 
         Polygons stray by up to `simplify` pixels, or for None as far as a photo needs to be editable. The background
         is what has no shape, unless it must be told from pixels that are unlabelled.
@@ -107,29 +121,39 @@ class AnnotationWriter(abc.ABC):
         self._marks: set[str] = set()
         self._classes: Sequence[str] = ()
         self._names: dict[Path, str] = {}
-        refuse_labelled(folder, stems)
-        self._refuse_existing(name for stem in stems.values() for name in self._places("_".join(stem.parts)))
+        photos = [(os.path.realpath(photo), str(stem), photo.stat().st_mtime_ns) for photo, stem in stems.items()]
+        job = digest_of_text(json.dumps([self._INDEX, request, photos]))
+        self._is_repeat = (folder / _JOB).exists() and (folder / _JOB).read_text("latin-1") == job
+        _refuse_labelled(folder, stems, self._may_replace)
+        self._refuse_existing(name for stem in stems.values() for name in self._places(_name_of(stem)))
         taken = set()
         for photo, stem in stems.items():
-            names = ("_".join(stem.parts) + ending for ending in name_endings(photo.suffix))
+            names = (_name_of(stem, ending) for ending in name_endings(photo.suffix))
             name = next(name for name in names if name.casefold() not in taken and self._is_free(name, photo))
             taken.add(name.casefold())
             self._names[photo] = name
         self._sort_into_folders()
         self._refuse_existing(self._names.values())
-        folder.mkdir(parents=True, exist_ok=True)
+        files = [
+            file
+            for photo, name in self._names.items()
+            for file in (self._labels_file(name), *self._copies(name, photo))
+        ]
+        remove_scratch_files([folder / _JOB, folder / self._INDEX, *files])
+        with replacing(folder / _JOB) as scratch:
+            scratch.write_text(job)
 
-    def write(self, photo: Path, rendering: Rendering, labels: LabelMap, classes: Sequence[str]) -> Path:
-        """Gives the photo's place in the data set."""
+    def write(self, photo: Path, rendering: Rendering, labels: LabelMap, classes: Sequence[str]) -> tuple[Path, Path]:
+        """Gives the photo's place in the data set, and the file that holds its labels once the writer is closed."""
         self._classes, copy = classes, self._copy_photo(photo, rendering)
         self._write_labels(self._names[photo], copy, labels)
-        return copy
+        return copy, self._labels_file(self._names[photo])
 
     def close(self) -> None:
         """Completes the data set, with the photos written so far."""
         if self._classes:
-            self._write_text(self._INDEX, self._index())
             write_marks(self._folder, self._marks)
+            self._write_text(self._folder / self._INDEX, self._index())
 
     @abc.abstractmethod
     def _write_labels(self, name: str, copy: Path, labels: LabelMap) -> None: ...
@@ -148,9 +172,23 @@ class AnnotationWriter(abc.ABC):
         """With each subfolder in which this name may be."""
         return [name]
 
+    def _labels_file(self, name: str) -> Path:
+        return self._folder / (self._LABELS.format(name) or self._INDEX)
+
+    def _copies(self, name: str, photo: Path) -> list[Path]:
+        """Where a photo goes as it is, and where it goes if it is converted."""
+        return [self._folder / self._PHOTOS / f"{name}{suffix}" for suffix in (photo.suffix, ".png")]
+
+    def _may_replace(self, path: Path) -> bool:
+        return not path.exists() or (self._is_repeat and is_ours(path, self._folder))
+
+    def _require_replaceable(self, path: Path) -> None:
+        if not self._may_replace(path):
+            raise ZegotError(f"{path} already exists, and may hold corrections. Choose a new --output.")
+
     def _refuse_existing(self, names: Iterable[str]) -> None:
-        for file in (self._INDEX, *(self._LABELS.format(name) for name in names if self._LABELS)):
-            _require_absent(self._folder / file)
+        for path in dict.fromkeys([self._folder / self._INDEX, *map(self._labels_file, names)]):
+            self._require_replaceable(path)
 
     def _polygons(self, copy: Path, labels: LabelMap) -> list[Polygon]:
         background = background_named(self._classes)
@@ -184,9 +222,8 @@ class AnnotationWriter(abc.ABC):
         return labels
 
     def _is_free(self, name: str, photo: Path) -> bool:
-        folder, suffixes = self._folder / self._PHOTOS, (photo.suffix, ".png")
-        copies = (folder / f"{place}{suffix}" for place in self._places(name) for suffix in suffixes)
-        return all(not copy.exists() or copy.samefile(photo) for copy in copies)
+        copies = (copy for place in self._places(name) for copy in self._copies(place, photo))
+        return all(self._may_replace(copy) or copy.samefile(photo) for copy in copies)
 
     def _copy_photo(self, photo: Path, rendering: Rendering) -> Path:
         """A photo that a tool might show otherwise than we read it becomes an upright PNG."""
@@ -194,18 +231,18 @@ class AnnotationWriter(abc.ABC):
         is_plain = (stored.format, stored.orientation, stored.bits) == (_PLAIN_FORMATS.get(photo.suffix.lower()), 1, 8)
         if is_plain and stored.is_scene:  # the copy will have no sidecar to say what is missing
             is_plain = notes_of(as_shown(stored, photo, rendering)).missing is None
-        copy = self._folder / self._PHOTOS / f"{self._names[photo]}{photo.suffix if is_plain else '.png'}"
-        if not copy.exists():  # or else it is the photo itself
-            with replacing(copy) as scratch:
+        copy = self._copies(self._names[photo], photo)[not is_plain]
+        if self._may_replace(copy):  # or else it is the photo itself
+            with writing(copy, self._folder) as scratch:
                 if is_plain:
                     shutil.copyfile(photo, scratch)
                 else:
                     scratch.write_bytes(as_png(as_shown(stored, photo, rendering)))
         return copy
 
-    def _write_text(self, name: str, text: str) -> None:
-        _require_absent(self._folder / name)  # someone may have begun to label in the meantime
-        with replacing(self._folder / name) as scratch:
+    def _write_text(self, path: Path, text: str) -> None:
+        self._require_replaceable(path)  # someone may have begun to label in the meantime
+        with writing(path, self._folder) as scratch:
             scratch.write_text(text, encoding="utf-8")
 
 
@@ -289,7 +326,7 @@ class _Labelme(AnnotationWriter):
         ]
         photo = {"imagePath": copy.name, "imageData": None, "imageHeight": len(labels), "imageWidth": labels.shape[1]}
         content = {"version": "5.5.0", "flags": {}, "shapes": shapes} | photo
-        self._write_text(self._LABELS.format(name), json.dumps(content))
+        self._write_text(self._labels_file(name), json.dumps(content))
 
     def _region(self, corners: Points, size: Size) -> Region:
         canvas = Image.new("1", size[::-1])
@@ -305,6 +342,10 @@ class _Yolo(AnnotationWriter):
 
     def _sort_into_folders(self) -> None:
         """Ultralytics needs two splits, and CVAT would import a folder twice that both name."""
+        for folder in (self._folder / "labels", self._folder / self._PHOTOS / "val"):  # of the user's own data set
+            for path in list_files(folder, (".txt", *PHOTO_SUFFIXES)):
+                if path not in self._names:
+                    self._require_replaceable(path)
         names = list(self._names.values())
         firsts = first_copies(list(ordered_map(_signature, self._names, threads=2))) if names else []
         if len(set(firsts)) > 1:  # near copies go together, unless there is nothing else
@@ -321,7 +362,7 @@ class _Yolo(AnnotationWriter):
         for label, corners in self._polygons(copy, labels):
             shares = (corners + _INTO_PIXEL) / labels.shape[::-1]
             lines.append(f"{label} {' '.join(f'{share:.6f}' for share in shares.ravel().tolist())}\n")
-        self._write_text(self._LABELS.format(name), "".join(lines))
+        self._write_text(self._labels_file(name), "".join(lines))
 
     def _region(self, corners: Points, size: Size) -> Region:
         return yolo_region((corners + _INTO_PIXEL) / size[::-1], size)

@@ -5,7 +5,8 @@ import contextlib
 import logging
 import math
 import os
-from collections.abc import Callable, Iterator
+import textwrap
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,13 @@ if TYPE_CHECKING:
 
     from zegot_jax.classes import ClassList
     from zegot_jax.inference.segmenter import Segmentation, Segmenter
+    from zegot_jax.runs.records.record import RunRecord
 
+_READ_IN_PREDICTION = (
+    *("clip.", "model.", "mpot.", "training.seen_penalty"),
+    *("data.crop_size", "data.photo_scale", "data.bands", "data.value_range", "data.reader_revision"),
+)
+_LEARNT_WITH = ("model.guide_size", "model.readout", "model.matching", "data.crop_size", "mpot.layers", "mpot.epsilon")
 _log = logging.getLogger(__name__)
 
 
@@ -27,7 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", type=options.path, required=True, metavar="DIR")
     names = parser.add_mutually_exclusive_group()
     names.add_argument(
-        "--classes", metavar='"a, b|c"', help="any class names, with | between the wordings of one (default: the run's)"
+        "--classes",
+        metavar='"a, b|c"',
+        help="English names, with commas between classes and | between the wordings of one (default: the run's)",
     )
     names.add_argument(
         "--classes-file",
@@ -82,6 +91,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _predict(args: argparse.Namespace) -> None:
+    from zegot_jax.annotations.writing import without_own_copies
     from zegot_jax.inference.segmenter import pipeline_of
     from zegot_jax.progress import progress_bar
     from zegot_jax.threads import ordered_map
@@ -90,9 +100,12 @@ def _predict(args: argparse.Namespace) -> None:
     if args.simplify is not None and (args.format in ("png", "coco") or not 0 <= args.simplify < math.inf):
         raise ZegotError("--simplify takes a number of pixels from 0 up, with --format coco_polygons, labelme or yolo.")
     photos = _find_photos(args.inputs)
+    if args.format != "png":
+        photos = without_own_copies(args.output, photos)
     names = _names(args)
     segmenter = _segmenter(args)
     record = pipeline_of(segmenter).record
+    _report_overrides(args.overrides, record)
     data = (record.config if record else _stock_config(args)).data
     photo_scale = data.photo_scale if args.photo_scale is None else args.photo_scale
     classes = None if names is None else _classes(names, segmenter)
@@ -132,12 +145,15 @@ def _writing(
     from zegot_jax.annotations.wordings import names_with_wordings
     from zegot_jax.annotations.writing import WRITERS
     from zegot_jax.figures.results import ResultWriter
+    from zegot_jax.files import remove_scratch_files
     from zegot_jax.images.photos import read_photo
     from zegot_jax.inference.labelling import rendering_of
     from zegot_jax.reports.areas import AreaTable
+    from zegot_jax.runs.state.lock import lock_results
 
     georeferences = {photo: read_georeference(photo) for photo in photos}
     with contextlib.ExitStack() as stack:
+        stack.callback(lock_results(args.output).release)
         areas = stack.enter_context(contextlib.closing(AreaTable(args.output)))
         if args.format in WRITERS:
             if placed := next(filter(georeferences.get, photos), None):
@@ -145,47 +161,70 @@ def _writing(
                     "--format %s drops the coordinates of %s. The default format keeps them.", args.format, placed
                 )
             names = names_with_wordings(classes)
-            annotations = WRITERS[args.format](args.output, photos, args.simplify, args.threshold is not None)
+            request = repr([str(args.workdir), args.clip, names, args.threshold])
+            annotations = WRITERS[args.format](args.output, photos, args.simplify, args.threshold is not None, request)
             stack.callback(annotations.close)
         else:
             writer = ResultWriter(args.output, args.opacity, keep=photos)
             places = {
-                photo: writer.reserve(stem, os.path.realpath(photo), photo.suffix, georeferences[photo])
+                photo: writer.reserve(
+                    stem, os.path.realpath(photo), photo.suffix, georeferences[photo], areas.former_paths(photo)
+                )
                 for photo, stem in photos.items()
             }
+            remove_scratch_files(file for place in places.values() for file in place.files)
 
         def write(photo: Path, result: "Segmentation") -> None:
             if args.format in WRITERS:
-                written = annotations.write(photo, rendering_of(result), result.labels, names)
+                written, labels_file = annotations.write(photo, rendering_of(result), result.labels, names)
             else:
                 writer.write(places[photo], read_photo(photo, rendering_of(result)), result.labels, result.classes)
-                written = places[photo].labels
+                written = labels_file = places[photo].labels
             place = georeferences[photo]
             pixel = pixel_area(place, result.labels.shape, photo) if place else None
-            areas.add(photo, written, result.labels, result.classes, pixel)
+            areas.add(photo, written, labels_file, result.labels, result.classes, pixel)
 
         yield write
 
 
-def _names(args: argparse.Namespace) -> list[str] | None:
+def _names(args: argparse.Namespace) -> list[Any] | None:
+    from zegot_jax.annotations.typed_names import split_class_list
     from zegot_jax.class_files import read_class_names
 
     if args.classes_file:
         return read_class_names(args.classes_file)
-    if args.classes and ";" in args.classes:
-        _log.warning("In --classes a semicolon parts the wordings of one class, as | does. Commas part the classes.")
-    return None if args.classes is None else [name.strip() for name in args.classes.split(",")]
+    if args.classes is None:
+        return None
+    names = split_class_list(args.classes)
+    if len(names) == 1:
+        _log.warning("--classes names one class, %r, so every pixel gets it. Put commas between classes.", names[0])
+    elif any(";" in name for name in names):
+        _log.warning("In --classes, commas separate classes, and a semicolon only the wordings of one, as | does.")
+    return names
 
 
-def _classes(names: list[str], segmenter: "Segmenter") -> Any:
+def _classes(names: list[Any], segmenter: "Segmenter") -> Any:
     from zegot_jax.annotations.wordings import parse_classes
     from zegot_jax.inference.segmenter import pipeline_of
 
     pipeline = pipeline_of(segmenter)
     classes = parse_classes(names, pipeline.record.classes if pipeline.record else None)
+    _log.info("%d class(es): %s", len(classes), textwrap.shorten(", ".join(map(repr, classes.names)), 200))
     if pipeline.protocol and not pipeline.floor(classes):
         _log.info('For photos of objects, add the class "background", which takes their surroundings.')
     return classes
+
+
+def _report_overrides(keys: Iterable[str], record: "RunRecord | None") -> None:
+    from zegot_jax.runs.configs.loading import flatten
+
+    trained, used = (flatten(record.trained_config), flatten(record.config)) if record else ({}, {})
+    for key in keys:
+        is_idle = key == "model.guide_size" and not used.get("model.guide")
+        if is_idle or not key.startswith(_READ_IN_PREDICTION):
+            _log.warning("--config.%s has no effect on this prediction.", key)
+        elif key.startswith(_LEARNT_WITH) and trained.get(key) != used.get(key):
+            _log.warning("The run was trained with %s=%s, and may do worse with %s.", key, trained[key], used[key])
 
 
 def _stock_config(args: argparse.Namespace) -> "ConfigDict":

@@ -1,11 +1,10 @@
 """Writes label maps and overlays, under names that overwrite no input, no other photo's result and no edit."""
 
-import hashlib
 import json
 import logging
 import os
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,10 +15,11 @@ from PIL.PngImagePlugin import PngInfo
 
 from zegot_jax.annotations.geotiff import Georeference, write_geotiff
 from zegot_jax.figures.overlay import class_colours, draw_overlay
-from zegot_jax.files import is_free, writing
+from zegot_jax.files import digest_of_text, is_free, shortened, writing
 from zegot_jax.images.decoding import auxiliary_file
 from zegot_jax.images.photos import RESULT_MARK, name_endings, source_mark
 
+_ROOM = len("_overlay.png")  # and of ".tif.aux.xml"
 _log = logging.getLogger(__name__)
 
 
@@ -29,6 +29,11 @@ class Place(NamedTuple):
     mark: str
     georeference: Georeference | None = None
 
+    @property
+    def files(self) -> list[Path]:
+        scene = self.labels.with_suffix(".tif")
+        return [self.labels, self.overlay, *[scene, auxiliary_file(scene)] * bool(self.georeference)]
+
 
 class ResultWriter:
     def __init__(self, folder: Path, opacity: float, keep: Iterable[Path] = ()) -> None:
@@ -37,19 +42,29 @@ class ResultWriter:
         self._taken = {_key(path) for path in keep}
         self._lock = threading.Lock()
 
-    def reserve(self, stem: Path, source: str, suffix: str = "", georeference: Georeference | None = None) -> Place:
+    def reserve(
+        self,
+        stem: Path,
+        source: str,
+        suffix: str = "",
+        georeference: Georeference | None = None,
+        former_sources: Collection[str] = (),
+    ) -> Place:
         """`<stem>.png` if it is free or this source's unedited result; else `<stem>_jpg.png`, `<stem>_2.png`..."""
-        mark = hashlib.sha256(os.fsencode(source)).hexdigest()[:16]
-        kinds = [".png", "_overlay.png", *[".tif"] * bool(georeference)]
+        marks = [digest_of_text(one) for one in (source, *former_sources)]
+        kinds, stem = [".png", "_overlay.png", *[".tif"] * bool(georeference)], Path(stem)
         with self._lock:
             for ending in name_endings(suffix):
-                paths = [self._folder / f"{stem}{ending}{kind}" for kind in kinds]
-                if all(_key(p) not in self._taken and _may_replace(p, mark) for p in paths):
+                name = shortened(stem.name + ending, _ROOM)
+                paths = [self._folder / stem.parent / f"{name}{kind}" for kind in kinds]
+                if all(_key(p) not in self._taken and _may_replace(p, marks) for p in paths):
                     break
             self._taken.update(map(_key, paths))
         if ending:
             _log.warning("The name %s is taken, or its file edited, so the result for %s is %s", stem, source, paths[0])
-        return Place(paths[0], paths[1], mark, georeference)
+        elif name != stem.name:
+            _log.warning("The name of %s is too long to add to, so its result is %s", source, paths[0])
+        return Place(paths[0], paths[1], marks[0], georeference)
 
     def write(self, place: Place, photo: Image.Image, labels: Int[np.ndarray, "H W"], classes: Sequence[str]) -> None:
         """Unlabelled pixels get the largest value: 255, or 65535 in the 16-bit file that over 255 classes need."""
@@ -72,8 +87,8 @@ class ResultWriter:
             write_geotiff(place.labels.with_suffix(".tif"), values, palette, place.georeference, description)
 
 
-def _may_replace(path: Path, mark: str) -> bool:
-    is_ours = not path.exists() or (source_mark(path) == mark and is_free(path))
+def _may_replace(path: Path, marks: Collection[str]) -> bool:
+    is_ours = not path.exists() or (source_mark(path) in marks and is_free(path))
     return is_ours and (path.suffix != ".tif" or is_free(auxiliary_file(path)))
 
 

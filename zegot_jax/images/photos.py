@@ -260,10 +260,12 @@ def as_stored(upright: np.ndarray, orientation: int) -> np.ndarray:
 
 def _channels_last(photo: Any) -> np.ndarray:
     array = np.asarray(photo)
+    if array.dtype.kind == "V" and np.can_cast(array.dtype, np.float32):  # bfloat16, which NumPy does not call a float
+        array = array.astype(np.float32)
     advice = "Give a path, a PIL image, or a uint8 array of shape [H, W, 3]."
     if array.dtype.kind not in "buif" or array.ndim not in (2, 3) or array.size == 0:
         raise ZegotError(
-            f"A {type(photo).__name__} of shape {array.shape} and type {array.dtype} is no photo. {advice}"
+            f"This {type(photo).__name__} of shape {array.shape} and type {array.dtype} is no photo. {advice}"
         )
     if array.ndim == 2:
         return array

@@ -1,6 +1,9 @@
-"""One writer at a time in a run folder."""
+"""One writer at a time in a run folder, or in a folder of results."""
 
+import contextlib
 import errno
+import logging
+from collections.abc import Callable
 from pathlib import Path
 
 import filelock
@@ -8,28 +11,46 @@ import filelock
 from zegot_jax.errors import ZegotError
 
 _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)  # as on Lustre mounted `noflock`, or NFS with no lock daemon
+_log = logging.getLogger(__name__)
 
 
 def lock_run(workdir: Path, name: str | None = None) -> filelock.BaseFileLock:
     """Returns the held lock. Where there is `flock`, the operating system releases it if the process dies."""
-    workdir.mkdir(parents=True, exist_ok=True)
-    in_use = f"{name or workdir} is in use by another process. Stop that, or choose another --workdir."
+
+    def refuse(remark: str) -> None:
+        raise ZegotError(
+            f"{name or workdir} is in use by another process. Stop that, or choose another --workdir.{remark}"
+        )
+
+    return _lock(workdir / ".lock", workdir / ".in-use", refuse)
+
+
+def lock_results(folder: Path) -> filelock.BaseFileLock:
+    """As `lock_run`, but waits its turn."""
+
+    def announce(remark: str) -> None:
+        _log.warning("Another process is writing to %s, so this one waits for it.%s", folder, remark)
+
+    return _lock(folder / ".zegot_lock", folder / ".zegot_in_use", announce)
+
+
+def _lock(file: Path, marker: Path, before_waiting: Callable[[str], None]) -> filelock.BaseFileLock:
+    def held(lock: filelock.BaseFileLock, remark: str = "") -> filelock.BaseFileLock:
+        with contextlib.suppress(filelock.Timeout):
+            lock.acquire(blocking=False)
+            return lock
+        before_waiting(remark)
+        lock.acquire()
+        return lock
+
+    file.parent.mkdir(parents=True, exist_ok=True)
     try:
-        return _held(filelock.FileLock(workdir / ".lock", fallback_to_soft=False), in_use)
+        return held(filelock.FileLock(file, fallback_to_soft=False))
     except OSError as error:
         if error.errno not in _NO_FLOCK:
             raise
-    marker = workdir.absolute() / ".in-use"
-    return _held(
-        filelock.SoftFileLock(marker),
-        f"{in_use} This file system has no locks, so a killed job also leaves the folder marked. If no job is using "
-        f"it, delete {marker} and run again.",
+    return held(
+        filelock.SoftFileLock(marker.absolute()),
+        " This file system has no locks, so a killed job also leaves the folder marked. If no job is using it, delete "
+        f"{marker.absolute()} and run again.",
     )
-
-
-def _held(lock: filelock.BaseFileLock, refusal: str) -> filelock.BaseFileLock:
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise ZegotError(refusal) from None
-    return lock
