@@ -1,5 +1,7 @@
 import dataclasses
+import shutil
 import tracemalloc
+import types
 
 import numpy as np
 import pytest
@@ -150,3 +152,17 @@ def test_spread_views_show_all_of_a_long_photo_both_ways_round(tmp_path):
 def test_late_photos_join_at_their_step():
     photos = batches(flat_photos(6), steps=range(6), late=Late((1, 4), 3))[:, :, 0, 0, 3]
     assert (set(photos[:3].ravel()), set(photos[3:].ravel())) == ({0, 2, 3, 5}, set(range(6)))
+
+
+@pytest.mark.parametrize("failure", ["little room", "no folder"])
+def test_views_stay_in_memory_where_the_disk_has_no_room(tmp_path, monkeypatch, caplog, failure):
+    split = [Example("", Image.fromarray(helpers.noise(40, 40)), np.ones((40, 40), np.int16))]
+    fresh = FreshCrops(split, SAME, dataclasses.replace(PLAIN, views=2))
+    expected = Views(fresh, tmp_path)
+    if failure == "little room":
+        monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=1e6))
+    else:
+        (tmp_path / "features").touch()
+    views = Views(fresh, tmp_path / "features")
+    np.testing.assert_equal((views.pixels, views.labels), (expected.pixels, expected.labels))
+    assert "data.tfds_dir" in caplog.text

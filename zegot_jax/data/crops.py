@@ -1,7 +1,10 @@
 """A batch's crops: the standard segmentation augmentation, at each visit to a photo or in a few views made once."""
 
 import dataclasses
+import errno
+import logging
 import os
+import shutil
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,11 +17,13 @@ from PIL import Image
 from zegot_jax.classes import UNLABELLED, VOID
 from zegot_jax.data.prepared import Split
 from zegot_jax.datasets.settings import DataSettings
+from zegot_jax.files import DISK_RESERVE
 from zegot_jax.images.masks import Labels
 from zegot_jax.images.photos import PADDING_COLOUR, void_where_missing
 from zegot_jax.progress import progress_bar
 from zegot_jax.threads import ordered_map
 
+_log = logging.getLogger(__name__)
 _CROP_RETRIES = 10
 _MAX_LABEL_SHARE = 0.75
 _CENSUS_SIDE = 64  # label shares are estimated on a grid of about this many points a side
@@ -149,8 +154,20 @@ class Views:
 
 
 def _on_disk(shape: Sequence[int], dtype: type[np.generic], folder: Path) -> np.ndarray:
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryFile(dir=folder) as file:
-        if hasattr(os, "posix_fallocate"):  # a full disk is then an error here, and not a crash at a later write
-            os.posix_fallocate(file.fileno(), 0, int(np.prod(shape)) * np.dtype(dtype).itemsize)
-        return np.memmap(file, dtype, "r+", shape=tuple(shape))
+    """Or in memory, where the disk has no room."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if shutil.disk_usage(folder).free < size + DISK_RESERVE:
+            raise OSError(errno.ENOSPC, "it is almost full")
+        with tempfile.TemporaryFile(dir=folder) as file:
+            if hasattr(os, "posix_fallocate"):  # a full disk is then an error here, and not a crash at a later write
+                os.posix_fallocate(file.fileno(), 0, size)
+            return np.memmap(file, dtype, "r+", shape=tuple(shape))
+    except OSError as error:
+        _log.warning(
+            "The disk of %s cannot take %.2f GB of training crops (%s), so they stay in memory. If memory runs out, "
+            "free some room there, or set data.tfds_dir to a folder on another disk.",
+            *(folder, size / 1e9, error.strerror),
+        )
+        return np.empty(shape, dtype)

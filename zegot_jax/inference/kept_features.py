@@ -25,7 +25,7 @@ from jaxtyping import Array, UInt8
 
 from zegot_jax.clip.model import Params
 from zegot_jax.clip.towers.image import ImageFeatures
-from zegot_jax.files import replacing
+from zegot_jax.files import DISK_RESERVE, replacing
 from zegot_jax.inference.windows import run_in_batches
 from zegot_jax.model.zegot import Tower
 from zegot_jax.progress import progress_bar
@@ -36,7 +36,6 @@ _FEATURES = f"{'[0-9a-f]' * 16}/{'[0-9a-f]' * 32}.npz"
 Crop = UInt8[np.ndarray, "S S 3"]
 Crops = Sequence[Crop] | UInt8[np.ndarray, "B S S 3"]
 _STORED = np.dtype(np.float16)  # half the room; it moves a cosine by under 1e-4
-_RESERVE = 500e6  # bytes that stay free, for checkpoints and logs
 _log = logging.getLogger(__name__)
 
 
@@ -166,7 +165,7 @@ class KeptFeatures:
     def _keep(self, path: Path, parts: Sequence[np.ndarray]) -> bool:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            if shutil.disk_usage(path.parent).free > _RESERVE + sum(part.nbytes for part in parts):
+            if shutil.disk_usage(path.parent).free > DISK_RESERVE + sum(part.nbytes for part in parts):
                 with replacing(path) as scratch, scratch.open("wb") as file:
                     np.savez(file, *parts)
                 return True
@@ -179,7 +178,7 @@ class KeptFeatures:
         if not self._has_warned:
             self._has_warned = True
             _log.warning(
-                "The disk of %s %s. Features that are not kept are computed at each visit, which is much slower and "
+                "The disk of %s %s. Features that are not cached are computed at each visit, which is much slower and "
                 "changes no result. Free some room, as with `zegot features --clear --tfds-dir %s`, or resume with "
                 "data.tfds_dir on another disk.",
                 *(self.home, problem, shlex.quote(str(self.home.parent))),
@@ -195,13 +194,17 @@ class KeptFeatures:
         }
         total = len(crops) * sum(tower.bytes_per_crop for tower in self._towers.values())
         needed = sum(len(missing[name]) * tower.bytes_per_crop for name, tower in self._towers.items())
-        self.home.mkdir(parents=True, exist_ok=True)
+        try:
+            self.home.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            self._warn(f"cannot be written ({error.strerror})")
+            return
         _log.info(
             "The features of %s views take %.2f GB in %s, of which %.2f GB are still to be computed. Those of scored "
             "photos come on top. The folder now holds %.2f GB; see `zegot features`.",
             *(f"{len(crops):,}", total / 1e9, self.home, needed / 1e9, size_of(self.home.glob("*/*.npz")) / 1e9),
         )
-        if needed and needed + _RESERVE > (free := shutil.disk_usage(self.home).free):
+        if needed and needed + DISK_RESERVE > (free := shutil.disk_usage(self.home).free):
             self._warn(f"has {free / 1e9:,.1f} GB free, too little for them all")
         for name, tower in self._towers.items():
             done = tower.encode(crops, (at for at in missing[name] if not paths[name][at].exists()))
