@@ -8,7 +8,7 @@ import subprocess
 import pytest
 from markdown_it import MarkdownIt
 
-from zegot_jax.reports.tables import Estimate, Table
+from zegot_jax.reports.tables import Estimate, Table, beyond_pdflatex
 
 NAMES = ["a|b", "*x*", "_y_", "a_b", "[l](u)", "<b>", "50% & $5 #1", "{\\input x}", "~^", "a--b", "&amp;", 'a,"b"']
 SCORES = Table(["run", "hIoU"], [["a", Estimate(61.64, 0.12)], ["b", Estimate(-1.0, None, (-2, 0.5))], ["c", None]])
@@ -40,14 +40,24 @@ def test_latex_gets_no_command_from_a_name():
     table = Table(["name"], [["50% & $5_#"], ["[1] {\\input x}"]], ["a\n\\note"]).latex()
     assert r"50\% \& \$5\_\# \\" in table
     assert r"{[}1{]} \{\textbackslash{}input x\} \\" in table
-    assert table.endswith("\n% a \\note")
+    assert r"\caption{a \textbackslash{}note}" in table
+
+
+def test_latex_sets_numbers_as_numbers_and_tells_what_it_cannot_set():
+    table = Table(["rate", "steps"], [[1e-05, 20000]], ["τ of cafe\u0301 and 猫"]).latex()
+    assert r"$1\times 10^{-5}$ & $20{,}000$" in table
+    assert (r"$\tau$ of café" in table, beyond_pdflatex(table)) == (True, "猫")
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_pdflatex_sets_the_tables(tmp_path):
-    body = Table(["λ = 0.2"], [[name] for name in NAMES]).latex() + "\n" + SCORES.latex()
-    page = f"\\documentclass{{article}}\\usepackage{{booktabs}}\\begin{{document}}\n{body}\n\\end{{document}}"
+@pytest.mark.parametrize("packages", ["booktabs", "booktabs,graphicx"])
+def test_pdflatex_sets_the_tables(tmp_path, packages):
+    body = (
+        Table(["λ = 0.2"], [[name] for name in NAMES], NAMES).latex() + Table(NAMES, [NAMES]).latex() + SCORES.latex()
+    )
+    page = f"\\documentclass{{article}}\\usepackage{{{packages}}}\\begin{{document}}\n{body}\n\\end{{document}}"
     (tmp_path / "page.tex").write_text(page, encoding="utf-8")
     done = subprocess.run(["pdflatex", "-halt-on-error", "page"], cwd=tmp_path, capture_output=True, input=b"")
     assert done.returncode == 0, done.stdout
+    assert (b"Overfull" in done.stdout) == (packages == "booktabs")

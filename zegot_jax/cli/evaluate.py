@@ -40,9 +40,9 @@ def run(args: argparse.Namespace) -> None:
     else:
         config = options.config_of(args)
         segmenter = options.stock_segmenter(args, config, _stock_crop_size(args, config))
-        result, file = Evaluation(config, {}, args.json, args.show_dir, args.opacity, args.refine).of_segmenter(
-            segmenter
-        )
+        split = {key: value for key, value in args.overrides.items() if key == "data.eval_split"}
+        job = Evaluation(config, split, args.json, args.show_dir, args.opacity, args.refine)
+        result, file = job.of_segmenter(segmenter)
     if hosts.is_first():
         print(format_result(result) + (f"\n\nScores: {file}" if file else ""))
         if file and not args.json:

@@ -27,6 +27,7 @@ def add_compare_arguments(parser: argparse.ArgumentParser) -> None:
         help="a run folder, gs://bucket/folder, or a result such as eval_refined.json; differences are from the first",
     )
     parser.add_argument("--format", choices=("markdown", "csv", "latex"), default="markdown", help="default: markdown")
+    parser.add_argument("--names", nargs="+", metavar="NAME", help="one for each row; the seeds of a run are one row")
     parser.add_argument(
         "--curves", type=options.path, default=Path("compare.png"), metavar="FILE", help="default: compare.png"
     )
@@ -38,7 +39,9 @@ def run_compare(args: argparse.Namespace) -> None:
         raise ZegotError(f"--curves is {args.curves}. Give a name that ends in .png.")
     require_free(args.curves, "--curves")
 
-    from zegot_jax.reports.comparison import Run, by_seed, comparison, draw_curves, why_not_comparable
+    from zegot_jax.reports.comparison import comparison, draw_curves, why_not_comparable
+    from zegot_jax.reports.scored_runs import Run, by_seed, renamed
+    from zegot_jax.reports.tables import beyond_pdflatex
 
     runs = [Run.read(place) for place in {os.path.realpath(place): place for place in args.runs}.values()]
     if reasons := why_not_comparable(runs):
@@ -48,8 +51,15 @@ def run_compare(args: argparse.Namespace) -> None:
             "--config.data.eval_split=SPLIT`, and compare the files that it names."
         )
     rows, settings = by_seed(runs)
+    rows = renamed(rows, args.names) if args.names else rows
     table = comparison(rows, "Run", settings)
-    print(table.render(args.format))
+    print(text := table.render(args.format))
+    if earlier := [run.name for run in runs if run.result and "model" not in run.result]:
+        _log.info("To get all intervals and settings, score these again with `zegot evaluate`: %s.", ", ".join(earlier))
+    if args.format == "latex" and (letters := beyond_pdflatex(text)):
+        _log.warning(
+            "pdflatex may not set %s. Choose other --names, or use XeLaTeX with a font that has them.", letters
+        )
     if args.format == "csv":  # it has no place for them
         for note in table.notes:
             _log.info(note)
@@ -150,20 +160,20 @@ def add_features_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_features(args: argparse.Namespace) -> None:
-    """Show the room that kept features take, and clear those that no run uses."""
+    """Show the room that cached features take, and clear those that no run uses."""
     from zegot_jax.data.preparation import FEATURES_FOLDER, data_dir_of
     from zegot_jax.inference.kept_features import size_of, usage_of
     from zegot_jax.reports.tables import Cell, Estimate, Table
 
     home = data_dir_of(args.tfds_dir) / FEATURES_FOLDER
     if not home.is_dir():
-        print(f"No features are kept in {home}. If your runs set data.tfds_dir, give it as --tfds-dir.")
+        print(f"No features are cached in {home}. If your runs set data.tfds_dir, give it as --tfds-dir.")
         return
     total, by_run, unused = usage_of(home)
     spare = size_of(unused)
     sizes = {**{str(run_features): size for run_features, size in by_run.items()}, "no run": spare, "in all": total}
     rows: list[list[Cell]] = [[name, Estimate(size / 1e9, decimals=3)] for name, size in sizes.items()]
-    print(f"Kept features in {home}\n{Table(['used by', 'GB'], rows).text()}")
+    print(f"Cached features in {home}\n{Table(['used by', 'GB'], rows).text()}")
     if args.clear:
         for file in unused:
             file.unlink(missing_ok=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from zegot_jax.annotations.export import as_in_release
 from zegot_jax.classes import VOID, ClassList, readable, wordings_in
-from zegot_jax.datasets.settings import DataSettings
+from zegot_jax.datasets.settings import WHOLE_FOLDER, DataSettings
 from zegot_jax.images.masks import Labels
 
 _NAMES_SHOWN = 12
@@ -41,8 +41,9 @@ def coverage_warnings(classes: ClassList, pixels: Mapping[str, Sequence[int]], e
         warnings.append(f"No training pixel has the unseen class(es) {_listed(unmet)}, so self-training cannot help.")
     if unscored := [name for name in empty_in(eval_split) if name not in classes.undrawn]:
         all_unseen = classes.unseen and set(classes.unseen) <= set(unscored)
+        which = "labelled" if eval_split == WHOLE_FOLDER else eval_split
         warnings.append(
-            f"No {eval_split} pixel has the class(es) {_listed(unscored)}, so they score 0 if predicted and are absent "
+            f"No {which} pixel has the class(es) {_listed(unscored)}, so they score 0 if predicted and are absent "
             "otherwise." + (" That is every unseen class, so hIoU means nothing." if all_unseen else "")
         )
     return warnings

@@ -16,7 +16,7 @@ from zegot_jax.data.checks import coverage_warnings, may_flip, shrinking_warning
 from zegot_jax.data.identities import Identity, identities_of, summary_of
 from zegot_jax.data.preparation import FEATURES_FOLDER, prepared_folder, source_of, stored_metadata
 from zegot_jax.data.undrawn import with_unseen
-from zegot_jax.datasets.settings import DataSettings
+from zegot_jax.datasets.settings import UNLABELLED_SPLIT, WHOLE_FOLDER, DataSettings
 from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.images.decoding import decode
 from zegot_jax.images.masks import Labels, decode_labels
@@ -71,8 +71,14 @@ class PreparedData:
     def identities(self, split: str) -> list[Identity]:
         """One for each photo, in the split's order."""
         if split not in self._identities:
-            self._identities[split] = identities_of(self.folder, split, self.split(split).records)
+            stored_as = "train" if split == WHOLE_FOLDER else split
+            self._identities[split] = identities_of(self.folder, stored_as, self.split(split).records)
         return self._identities[split]
+
+    def with_classes(self, classes: ClassList) -> Self:
+        """They begin with its own. No pixel has a further one."""
+        pixels = {split: counts + [0] * (1 + len(classes) - len(counts)) for split, counts in self.pixels.items()}
+        return dataclasses.replace(self, classes=classes, pixels=pixels)
 
     def content_digest(self, split: str) -> str:
         """Changes with any pixel of a photo or of its labels, and not with names, order or place."""
@@ -91,7 +97,10 @@ class PreparedData:
 
     def split(self, name: str) -> Split:
         if name in ("train", "val") and name not in self.splits:
-            raise ZegotError(f"The {self.name} data has no {name} photos. Add some to data.root.")
+            other = " Or pass --config.data.eval_split=test." * (name == "val" and "test" in self.splits)
+            if WHOLE_FOLDER in self.splits:
+                raise ZegotError(f"data.eval_split={WHOLE_FOLDER} leaves no {name} photos. It is for `zegot evaluate`.")
+            raise ZegotError(f"The {self.name} data has no {name} photos. Add some to data.root.{other}")
         require_choice("data.eval_split", name, sorted(self.splits))
         return self.splits[name]
 
@@ -99,8 +108,9 @@ class PreparedData:
 def prepare(settings: DataSettings) -> PreparedData:
     if settings.name != "custom":  # a slip in a name should not cost a whole preparation
         source_of(settings.name).class_list(settings)
+    val_share = 0 if settings.name == "custom" and settings.eval_split == WHOLE_FOLDER else settings.val_share
     # Which classes are unseen changes no stored label.
-    data = _open(settings, prepared_folder(dataclasses.replace(settings, unseen=())))
+    data = _open(settings, prepared_folder(dataclasses.replace(settings, unseen=(), val_share=val_share)))
     shrinking = shrinking_warnings(stored_metadata(data.folder).get("thickness", {}), settings)
     for warning in (*coverage_warnings(data.classes, data.pixels, settings.eval_split), *shrinking):
         _log.warning(warning)
@@ -119,13 +129,16 @@ def _open(settings: DataSettings, folder: Path) -> PreparedData:
         settings = dataclasses.replace(settings, value_range=tuple(metadata.get("value_range", ())))
     rendering = dataclasses.replace(settings.rendering, bands=())  # they were chosen when it was stored
     splits = {str(name): Split(source, settings.name == "custom", rendering) for name, source in records.items()}
+    pixels = dict(metadata["pixels"])
+    if settings.eval_split == WHOLE_FOLDER and splits.keys() - {UNLABELLED_SPLIT} == {"train"}:
+        splits[WHOLE_FOLDER], pixels[WHOLE_FOLDER] = splits.pop("train"), pixels.pop("train")
     listed = ClassList.of(names, texts=dict(zip(names, texts, strict=True)))
     listed = listed.with_wordings(metadata.get("wordings") or listed.all_wordings)
-    classes = with_unseen(listed, metadata["pixels"].get("train"), settings)
+    classes = with_unseen(listed, pixels.get("train"), settings)
     settings = dataclasses.replace(settings, flip=may_flip(classes, settings))
-    pixels = {split: counts + [0] * (len(classes) - len(listed)) for split, counts in metadata["pixels"].items()}
-    return PreparedData(
-        settings.name, folder, classes, splits, metadata["form"], metadata["official_counts"], pixels, settings
+    form, official_counts = metadata["form"], metadata["official_counts"]
+    return PreparedData(settings.name, folder, listed, splits, form, official_counts, pixels, settings).with_classes(
+        classes
     )
 
 

@@ -13,6 +13,7 @@ from PIL import Image
 from zegot_jax.annotations.export import MASK_WORDS
 from zegot_jax.data.identities import photo_digest
 from zegot_jax.data.prepared import PreparedData, Split
+from zegot_jax.data.signatures import remember, signatures_of
 from zegot_jax.datasets.settings import UNLABELLED_SPLIT
 from zegot_jax.errors import ZegotError, bullet_list
 from zegot_jax.images.decoding import decode
@@ -88,9 +89,9 @@ class UnlabelledPhotos:
         if problems := [str(result) for result in results if isinstance(result, ZegotError)]:
             raise ZegotError(f"data.extra_photos has {len(problems)} bad file(s):{bullet_list(problems, limit=20)}")
         digests, signatures = zip(*results, strict=True)
-        split = data.split(data.settings.eval_split)
-        scored = list(ordered_map(lambda place: Signature.of(split[place].photo), range(len(split)), _THREADS))
+        remember(dict(zip(digests, signatures, strict=True)))  # for the result to tell of near copies too
         scored_digests = [identity.photo for identity in data.identities(data.settings.eval_split)]
+        scored = list(map(signatures_of(data, scored_digests).__getitem__, scored_digests))
         firsts = first_copies([*scored, *signatures], [*scored_digests, *digests])[len(scored) :]
         if leaked := [path for path, first in zip(self.files, firsts, strict=True) if first < len(scored)]:
             _log.warning(

@@ -6,6 +6,7 @@ from zegot_jax.images.photos import Rendering
 from zegot_jax.images.scenes import checked_range
 
 UNLABELLED_SPLIT = "unlabelled"  # training photos with no labels
+WHOLE_FOLDER = "all"  # as `eval_split`: every photo of an export that has no val or test split
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,6 +20,7 @@ from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.scoring import data_set, protocol
 from zegot_jax.inference.scoring.data_set import segment_examples
 from zegot_jax.inference.scoring.metrics import PhotoCounts
+from zegot_jax.inference.scoring.other_data import prepared_for_scoring, with_classes_of_run
 from zegot_jax.inference.segmenter import Segmenter, pipeline_of
 from zegot_jax.model.settings import MatchingFunction
 from zegot_jax.progress import guarded_logging
@@ -53,7 +54,8 @@ def evaluate(
             `Segmenter`, whose result is only returned.
         config: A config whose data is scored in place of the run's own. A stock CLIP needs one.
         overrides: Config keys to change, such as `{"data.root": "VOC2012"}`. If they can change a score, the result
-            names them and goes to a file of its own.
+            names them and goes to a file of its own. A new folder with no val split is scored on its test split, or
+            else as a whole, unless `data.eval_split` is among them.
         output: A JSON file for the result. The run folder is then left alone. It replaces only an earlier result.
         show_dir: A folder for each prediction and its overlay.
         refine: Whether to snap the masks to the photos' edges. A run's result then goes to `eval_refined.json`.
@@ -101,7 +103,7 @@ class Evaluation:
             raise ZegotError(f"A Segmenter's {fixed[0]} cannot change now. Set it when the Segmenter is made.")
         hosts.on_first_host(self._check_output)
         config = self._merged_config(pipeline.record)
-        result = self._score(pipeline, self._data(config, pipeline.record), config.data.eval_split)
+        result = self._score(pipeline, self._data(config, pipeline.record))
         return _stored(result, self.output)
 
     @guarded_logging()
@@ -124,7 +126,7 @@ class Evaluation:
             file = workdir / result_name(record, protocol.departures(data, run.record), split, other_data, self.refine)
             hosts.on_first_host(lambda: self._check_output(file))
             pipeline = Pipeline.of_run(run, batch_size)
-            result = self._score(pipeline, data, split) | {"step": run.step}
+            result = self._score(pipeline, data) | {"step": run.step}
             if file.name == "eval.json":
                 result |= hosts.on_first_host(lambda: _reported_by_training(file, result))
             if not own:
@@ -154,13 +156,15 @@ class Evaluation:
         return overridden(_with_data_of(other, record.config) if record else other, self.overrides)
 
     def _data(self, config: ConfigDict, record: RunRecord | None) -> PreparedData:
-        data = hosts.on_every_host(lambda: prepare(data_settings(config)))
+        settings, has_split = data_settings(config), "data.eval_split" in self.overrides
+        data = hosts.on_every_host(lambda: prepare(settings) if has_split else prepared_for_scoring(settings, record))
         if record and "data.unseen" in self.overrides and data.classes.unseen != record.classes.unseen:
             raise ZegotError("Training decided which classes are unseen. Leave out --config.data.unseen.")
-        return data
+        return with_classes_of_run(data, record) if record else data
 
-    def _score(self, pipeline: Pipeline, data: PreparedData, split: str) -> dict[str, Any]:
+    def _score(self, pipeline: Pipeline, data: PreparedData) -> dict[str, Any]:
         check_accelerator()
+        split = data.settings.eval_split
         writer = ResultWriter(self.show_dir, self.opacity) if self.show_dir else None
 
         def show(example: Example, segmentation: Segmentation) -> None:

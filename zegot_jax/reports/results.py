@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from zegot_jax.inference.scoring.intervals import FEW_GROUPS, FEWEST_GROUPS
 from zegot_jax.inference.scoring.metrics import HEADLINES, PhotoCounts
 from zegot_jax.reports.tables import Cell, Estimate, Table
 from zegot_jax.runs.configs.recipes import departures_from_paper, describe_recipe, in_words
@@ -13,7 +14,6 @@ _MOST_NAMES = 20
 Result = Mapping[str, Any]
 NOT_MEASURED = "It was not measured with this code."
 _GAIN_COLUMNS = {"clip": "predict --clip", "untrained": "untrained", "trained": "trained"}
-FEW_PHOTOS = 100
 
 
 def summary(
@@ -84,8 +84,22 @@ def _classes(result: Result) -> str:
 
 def _headlines(result: Result) -> str:
     rows = [[label, _percent(result[key]), _interval(result["intervals"][key])] for key, label in HEADLINES.items()]
-    notes = [f"With under {FEW_PHOTOS} photos the intervals are too narrow."] * (result["images"] < FEW_PHOTOS)
-    return Table(["", "score", "95% interval"], rows, notes).text()
+    return Table(["", "score", "95% interval"], rows, describe_intervals(PhotoCounts(result))).text()
+
+
+def describe_intervals(counts: PhotoCounts) -> list[str]:
+    """What a reader of these photos' intervals must know beyond their being 95% ones."""
+    photos, groups = len(counts.ids), counts.group_count
+    units = "photos" if groups == photos else "groups"
+    notes = [f"Near copies are resampled together, so the {photos:,} photos are {groups:,} group(s)."] * (
+        groups < photos
+    )
+    if any(counts.scores()[key] is not None and not counts.interval(key) for key in HEADLINES):
+        evenly = " of similar size" * (groups < photos)
+        notes.append(f"A score that rests on fewer than {FEWEST_GROUPS} {units}{evenly} has no interval.")
+    if groups < FEW_GROUPS and counts.interval("miou"):
+        notes.append(f"With under {FEW_GROUPS} {units}, rare classes can make the intervals too narrow.")
+    return notes
 
 
 def others_scores(result: Result) -> Iterator[str]:

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import io
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
@@ -14,15 +15,34 @@ _NOT_READ_AS_TEXT = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _MARKUP = re.compile(r"[\\`*\[\]<>|~&$]|(?<![^\W_])_|_(?![^\W_])")  # an underscore within a word is plain
+_GREEK_LETTERS = "αβγδεζηθκλμνξπρστφχψωΓΔΘΛΠΣΦΨΩ"
+_GREEK_NAMES = """alpha beta gamma delta varepsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau varphi chi psi
+omega Gamma Delta Theta Lambda Pi Sigma Phi Psi Omega"""
 _LATEX = str.maketrans(
     {
         **{letter: f"\\{letter}" for letter in "&%$#_{}"},
         **{letter: f"{{{letter}}}" for letter in "[]*"},  # after the \\ of the row before, they would be its arguments
         **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
         **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
-        **{"±": r"$\pm$", "×": r"$\times$", "−": "$-$", "λ": r"$\lambda$", "ε": r"$\varepsilon$"},  # in our own titles
+        **{'"': r'\texttt{"}', "`": r"\textasciigrave{}"},  # they would become curly quotes
+        **{"±": r"$\pm$", "×": r"$\times$", "−": "$-$", "≤": r"$\leq$", "≥": r"$\geq$", "→": r"$\to$"},
+        **{letter: f"$\\{name}$" for letter, name in zip(_GREEK_LETTERS, _GREEK_NAMES.split(), strict=True)},
     }
 )
+# LaTeX's own commands, so that no package is needed. A table that is wider than the line shrinks if graphicx is loaded.
+_FLOAT = r"""\begin{table}
+\centering
+\caption{%s}
+\sbox0{\begin{tabular}{%s}
+\toprule
+%s
+\midrule
+%s
+\bottomrule
+\end{tabular}}
+\ifdefined\resizebox\ifdim\wd0>\linewidth\sbox0{\resizebox{\linewidth}{!}{\usebox0}}\fi\fi
+\usebox0
+\end{table}"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +75,7 @@ Cell: TypeAlias = str | int | float | Estimate | None  # None is a number that t
 class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
-    notes: Sequence[str] = ()  # stand below it, except in CSV, which has no place for them
+    notes: Sequence[str] = ()  # sentences below it, or in LaTeX its caption. CSV has no place for them
 
     def render(self, form: str) -> str:
         return {"markdown": self.markdown, "csv": self.csv, "latex": self.latex}[form]()
@@ -74,11 +94,10 @@ class Table:
         return "\n\n".join([table, *map(_in_markdown, self.notes)])
 
     def latex(self) -> str:
-        """A `tabular` for the booktabs package."""
+        """A `table` for the booktabs package."""
         header, *rows = (" & ".join(line) + r" \\" for line in self._lines(_in_latex, _number_in_latex))
         kinds = "".join("l" if self._is_text(place) else "r" for place in range(len(self.header)))
-        table = [rf"\begin{{tabular}}{{{kinds}}}", r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
-        return "\n".join([*table, r"\end{tabular}", *(f"% {_one_line(note)}" for note in self.notes)])
+        return _FLOAT % ("\n".join(map(_in_latex, self.notes)), kinds, header, "\n".join(rows))
 
     def csv(self) -> str:
         """Text that a spreadsheet would evaluate or convert gets an apostrophe in front."""
@@ -93,7 +112,7 @@ class Table:
         return text.getvalue().removesuffix("\n")
 
     def _is_text(self, place: int) -> bool:
-        return all(isinstance(row[place], str) for row in self.rows)
+        return {type(row[place]) for row in self.rows} - {type(None)} == {str}
 
     def _lines(self, of_text: Callable[[str], str], of_number: Callable[[str], str] = str) -> list[list[str]]:
         def shown(cell: Cell) -> str:
@@ -102,6 +121,16 @@ class Table:
             return "n/a" if cell is None else of_number(f"{cell:,}" if isinstance(cell, int) else str(cell))
 
         return [list(map(shown, row)) for row in [self.header, *self.rows]]
+
+
+def listed(items: Sequence[str]) -> str:
+    """As in `a, b and c`."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def beyond_pdflatex(latex: str) -> str:
+    """The characters in it that are not Western, for which pdflatex needs a package or has no font."""
+    return "".join(dict.fromkeys(letter for letter in latex if letter > "\u017f" and letter not in "–—‘’“”…€"))
 
 
 def _one_line(text: str) -> str:
@@ -113,10 +142,12 @@ def _in_markdown(text: str) -> str:
 
 
 def _in_latex(text: str) -> str:
-    return re.sub(r"-(?=-)", "-{}", _one_line(text).translate(_LATEX))  # two hyphens would become a dash
+    plain = unicodedata.normalize("NFC", _one_line(text)).translate(_LATEX)  # macOS stores é as two characters
+    return re.sub(r"([-',])(?=\1)", r"\1{}", plain)  # a pair would become a dash or a quotation mark
 
 
 def _number_in_latex(number: str) -> str:
+    number = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", re.sub(r",(?=\d)", "{,}", number))
     return "$" + number.replace("±", r"\pm").replace(" [", r"\ [") + "$"
 
 

@@ -81,7 +81,7 @@ def row_for(name="voc", changes=None, split="val", photos=1449, leaked=False, **
 def test_the_papers_row_is_credited_and_says_what_differs():
     (text,) = others_scores({"miou_seen": 1, "miou_unseen": 2, "hiou": 3} | row_for("voc:literal", {"batch_size": 8}))
     assert "seen mIoU unseen mIoU hIoU yours 1.00 2.00 3.00 the paper's 91.9 90.9 91.4" in " ".join(text.split())
-    assert "Kim, Oh and Ye" in text
+    assert "Table 2 of Kim, Oh and Ye" in text
     assert text.endswith("this code.\nYours differs from it in 1,464 of the 10,582 train photos, batch_size=8.")
     assert [row_for(name)["paper"]["hiou"] for name in ("context", "coco_stuff")] == [59.5, 46.5]
     assert row_for("voc21") == {}

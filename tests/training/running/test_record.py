@@ -17,7 +17,8 @@ from tests.helpers import train
 from zegot_jax import Segmenter, ZegotError
 from zegot_jax.data.prepared import prepare
 from zegot_jax.files import MANIFEST, write_json
-from zegot_jax.inference.scoring.protocol import departures, describe_leaks
+from zegot_jax.inference.scoring.leaks import find_leaks
+from zegot_jax.inference.scoring.protocol import departures
 from zegot_jax.reports.results import format_result
 from zegot_jax.runs.configs import loading as configs
 from zegot_jax.runs.configs.loading import overridden
@@ -139,8 +140,8 @@ def test_a_run_that_recorded_no_photos_is_judged_by_its_data_if_that_is_unchange
     record = RunRecord.read(run)
     data = prepare(data_settings(record.config))
     earlier = dataclasses.replace(record, trained_on=None, data_fingerprints={"train": train_photos})
-    count, (part,) = describe_leaks(earlier, data, data.identities("train"))
-    assert (count, words in part) == (leaked, True)
+    leaks = find_leaks(earlier, data, "train")
+    assert (leaks.trained_on, [words in part for part in leaks.parts]) == (leaked, [True])
 
 
 def test_mirroring_that_the_class_names_turn_off_is_no_other_way_of_scoring(run):

@@ -10,14 +10,15 @@ from PIL import Image
 
 from zegot_jax.data.identities import summary_of
 from zegot_jax.data.prepared import Example, PreparedData
+from zegot_jax.data.signatures import groups_of_copies
 from zegot_jax.inference.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.scoring import metrics
+from zegot_jax.inference.scoring.leaks import find_leaks
 from zegot_jax.inference.scoring.metrics import PhotoCounts, counts_as_text
 from zegot_jax.inference.scoring.protocol import (
     asked_classes,
     departures,
-    describe_leaks,
     describe_protocol,
     describe_unscored,
     is_transfer,
@@ -26,6 +27,7 @@ from zegot_jax.inference.scoring.protocol import (
     scan_of,
     scored_classes,
 )
+from zegot_jax.inference.scoring.provenance import provenance
 from zegot_jax.progress import progress_bar
 from zegot_jax.runs import hosts
 from zegot_jax.threads import ordered_map
@@ -86,12 +88,13 @@ def evaluate(
     confusion, rows = np.sum(totals, axis=0), collections.ChainMap(*shares)
     # In the order of their content, so that neither names nor hosts change a resample, and two results can be paired.
     order = sorted(range(photos), key=lambda index: (identities[index].photo, identities[index].labels))
-    counts = {"confusion": confusion.tolist(), "per_photo": {identities[index].id: rows[index] for index in order}}
+    per_photo = {identities[index].id: rows[index] for index in order}
+    leaks, groups = hosts.on_first_host(lambda: (find_leaks(record, data, split, limit), groups_of_copies(data, split)))
+    counts = {"confusion": confusion.tolist(), "near_copies": groups, "per_photo": per_photo}
     scores = metrics.summarise(confusion, classes, unscored)
 
     published, changed = published_score(pipeline, data, split, photos, refine), departures(data, record)
-    leaked, leaks = hosts.on_every_host(lambda: describe_leaks(record, data, identities))
-    protocol = describe_protocol(pipeline, data, split, refine) + describe_unscored(classes, unscored) + leaks
+    protocol = [*describe_protocol(pipeline, data, split, refine), *describe_unscored(classes, unscored), *leaks.parts]
     if changed:
         protocol.append("not as trained: " + ", ".join(f"{key}={value}" for key, value in changed.items()))
     return {
@@ -100,11 +103,13 @@ def evaluate(
         "split": split,
         "images": photos,
         "scored_on": summary_of(identities),
-        **({"images_trained_on": leaked} if leaked else {}),
+        **({"images_trained_on": leaks.trained_on} if leaks.trained_on else {}),
+        **({"images_nearly_trained_on": leaks.near_copies} if leaks.near_copies else {}),
         "protocol": "; ".join(protocol) + ".",
         **({"overrides": changed} if changed else {}),
         **({"published": published} if published else {}),
-        **papers_row(record, data, split, photos, refine, bool(leaked)),
+        **papers_row(record, data, split, photos, refine, bool(leaks.avoidable)),
+        "model": provenance(pipeline, data),
         "intervals": PhotoCounts(scores | counts).intervals(),
         **counts,
     }

@@ -1,4 +1,4 @@
-"""IoU, precision, recall and pixel accuracy in percent, with their bootstrap intervals (Efron and Tibshirani, 1993)."""
+"""IoU, precision, recall and pixel accuracy in percent, of all the photos and of resamples of them."""
 
 import functools
 import math
@@ -10,6 +10,7 @@ import scipy.sparse
 from jaxtyping import Bool, Float, Int, Int64, Real
 
 from zegot_jax.classes import VOID, ClassList
+from zegot_jax.inference.scoring.intervals import Resampled, difference_interval, effective_count, interval
 
 HEADLINES = {
     "miou_seen": "seen mIoU",
@@ -97,7 +98,10 @@ def counts_as_text(counts: Int64[np.ndarray, "3 K"]) -> str:
 
 
 class PhotoCounts:
-    """Those of a result, or of some of its photos. Results for the same photos get the same resamples."""
+    """Those of a result, or of some of its photos. Results for the same photos and groups get the same resamples.
+
+    Near copies, such as the frames of a clip, are one group, and are resampled together. Any other photo is a group.
+    """
 
     def __init__(self, result: Mapping[str, Any], only: Collection[str] | None = None) -> None:
         self._names = list(result["per_class"])
@@ -108,6 +112,11 @@ class PhotoCounts:
         starts = np.cumsum([0, *(len(row) // 4 for row in rows)])
         shape = (len(rows), len(self._names))
         self._counts = [scipy.sparse.csr_array((own, classes, starts), shape) for own in counts]
+        self._has_seed = "seed" in result.get("model", {"seed": None})
+        firsts = {id_: group[0] for group in result.get("near_copies", ()) for id_ in group}
+        numbers: dict[str, int] = {}
+        self._groups = np.array([numbers.setdefault(firsts.get(id_, id_), len(numbers)) for id_ in self.ids])
+        self.group_count = len(numbers)
 
     def scores(self) -> dict[str, Any]:
         return as_json(self._scores, self._names)
@@ -122,33 +131,37 @@ class PhotoCounts:
         wrong = (true - correct) / np.maximum(true, 1)
         return {self.ids[place]: float(wrong[place]) for place in np.lexsort((-true, -wrong))[:count]}
 
+    def interval(self, key: str) -> list[float] | None:
+        """Of one of the `HEADLINES`. None if that rests on too few groups."""
+        return interval(self._headline(key), self._groups_behind(key))
+
     def intervals(self) -> dict[str, Any]:
         """The `intervals` entry of a result."""
-        scores, resampled = self._scores, self._resampled
-        per_class = zip(self._names, scores["per_class"], resampled["per_class"].T, strict=True)
+        per_class = map(Resampled, self._scores["per_class"], self._resampled["per_class"].T)
+        groups = map(self._groups_with, np.eye(len(self._names), dtype=bool))
         return {
-            **{key: self._interval(scores[key], resampled[key]) for key in HEADLINES},
-            "per_class": {name: self._interval(score, own) for name, score, own in per_class},
+            **{key: self.interval(key) for key in HEADLINES},
+            "per_class": dict(zip(self._names, map(interval, per_class, groups), strict=True)),
         }
 
     @staticmethod
     def paired_interval(new: Sequence["PhotoCounts"], old: Sequence["PhotoCounts"], key: str) -> list[float] | None:
-        """Of the mean of `new` less that of `old`. All are of the same photos."""
-        score, resampled = (
-            np.mean([of(one)[key] for one in new], 0) - np.mean([of(one)[key] for one in old], 0)
-            for of in (lambda one: one._scores, lambda one: one._resampled)  # noqa: SLF001
-        )
-        return new[0]._interval(score, resampled, lowest=-100)  # noqa: SLF001
+        """Of the mean of `new` less that of `old`. Each holds the seeds of one model, all on the same photos."""
+        sides = [[one._headline(key) for one in side] for side in (new, old)]  # noqa: SLF001
+        seeded = [side[0]._has_seed for side in (new, old)]  # noqa: SLF001
+        return difference_interval(sides[0], sides[1], new[0]._groups_behind(key), seeded)  # noqa: SLF001
 
-    def _interval(
-        self, score: Float[np.ndarray, ""], resampled: Float[np.ndarray, " resamples"], lowest: float = 0
-    ) -> list[float] | None:
-        """Spans both the percentile and the basic interval: rare classes bias a mean, so each alone misses."""
-        errors = resampled[np.isfinite(resampled)] - score
-        if len(self.ids) < 2 or np.isnan(score) or not len(errors):
-            return None
-        reach = np.abs(np.percentile(errors, [2.5, 97.5])).max()
-        return np.clip([score - reach, score + reach], lowest, 100).tolist()
+    def _headline(self, key: str) -> Resampled:
+        return Resampled(float(self._scores[key]), self._resampled[key])
+
+    def _groups_behind(self, key: str) -> float:
+        seen, unseen = ~self._is_unseen, self._is_unseen
+        kinds = {"miou_seen": [seen], "miou_unseen": [unseen], "hiou": [seen, unseen]}.get(key, [seen | unseen])
+        return min(map(self._groups_with, kinds))
+
+    def _groups_with(self, classes: Bool[np.ndarray, " K"]) -> float:
+        """The effective count of the groups that have true pixels of any of these classes."""
+        return effective_count(np.bincount(self._groups, self._counts[1] @ classes > 0))
 
     @functools.cached_property
     def _scores(self) -> Scores:
@@ -156,8 +169,8 @@ class PhotoCounts:
 
     @functools.cached_property
     def _resampled(self) -> Scores:
-        rng, photos, totals = np.random.default_rng(0), len(self.ids), []
+        rng, groups, totals = np.random.default_rng(0), self.group_count, []
         for _ in range(_RESAMPLES // _AT_A_TIME):
-            draws = np.stack([np.bincount(rng.integers(photos, size=photos), None, photos) for _ in range(_AT_A_TIME)])
-            totals.append(np.stack([draws @ own for own in self._counts], 1))
+            draws = np.stack([np.bincount(rng.integers(groups, size=groups), None, groups) for _ in range(_AT_A_TIME)])
+            totals.append(np.stack([draws[:, self._groups] @ own for own in self._counts], 1))
         return scores_of(np.concatenate(totals), self._is_unseen)

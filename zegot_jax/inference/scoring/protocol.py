@@ -1,13 +1,15 @@
 """The terms on which a data set is scored, in words, and the published scores that are on the same terms."""
 
 import dataclasses
-from collections.abc import Sequence
+import re
+from pathlib import Path
 from typing import Any
 
 from zegot_jax.classes import ClassList, Role
+from zegot_jax.clip.files import hub
 from zegot_jax.clip.model import Clip
-from zegot_jax.data.identities import Identity
 from zegot_jax.data.prepared import PreparedData
+from zegot_jax.datasets.settings import WHOLE_FOLDER
 from zegot_jax.inference import untrained
 from zegot_jax.inference.labelling import logit_margin
 from zegot_jax.inference.pipeline import Pipeline
@@ -29,7 +31,7 @@ _NOT_SCORED_BY = (
     "data.palette",
     "data.eval_split",
 )
-# Its Table 1, by the data's name: the title, the number of classes, and seen mIoU, unseen mIoU and hIoU.
+# Its Table 2, by the data's name: the title, the number of classes, and seen mIoU, unseen mIoU and hIoU.
 _ROWS = {
     "voc": ("PASCAL VOC 2012", 20, (91.9, 90.9, 91.4)),
     "context": ("PASCAL Context", 60, (50.5, 72.5, 59.5)),
@@ -61,6 +63,17 @@ _VIT_B16 = {
     "image_size": 224,
     "hidden_act": "quick_gelu",
 }
+
+
+def is_benchmark(data_name: str) -> bool:
+    return any(name == data_name for name, _ in _BENCHMARKS)
+
+
+def left_out_of(listed: ClassList, own: ClassList) -> list[int]:
+    """The indices of the classes in `own` that `listed` has under no name or wording."""
+    keys = (*listed.names, *(wording for wordings in listed.all_wordings for wording in wordings))
+    shared = {*map(own.find_by_any_wording, keys), None if listed.background is None else own.background}
+    return [index for index in range(len(own)) if index not in shared]
 
 
 def is_transfer(data: PreparedData, record: RunRecord) -> bool:
@@ -110,18 +123,22 @@ def describe_protocol(pipeline: Pipeline, data: PreparedData, split: str, refine
     predictor, crop, record = pipeline.predictor, pipeline.crop_size, pipeline.record
     settings = predictor.model.settings
     background = "background is a class" if data.classes.background is not None else "void pixels ignored"
-    parts = [
-        f"{data.form}, {split} split, {len(data.split(split)):,} photos, {len(data.classes)} classes, {background}"
-    ]
+    photos = f"{len(data.split(split)):,} photos"
+    photos = f"all {photos}" if split == WHOLE_FOLDER else f"{split} split, {photos}"
+    parts = [f"{data.form}, {photos}, {len(data.classes)} classes, {background}"]
     if record is None:
         parts.append(f"no training, {settings.readout} read-out")
         if pipeline.protocol:
             parts.append(_describe_text(pipeline, asked_classes(pipeline, data)))
     else:
         parts.append(record.describe_training())
+        if not record.trained_elsewhere:
+            parts += describe_unfinished(record.steps_trained, record.trained_config.total_steps)
         parts += describe_warm_starts(record.warm_starts, scored_classes(data, record), record.config.training.setting)
         if is_transfer(data, record):
             parts.append("cross-data-set, so mIoU is the headline and seen means labelled in training under that name")
+            if data.name == "custom" and (left_out := left_out_of(data.classes, record.classes)):
+                parts.append(f"asked for this data's classes alone, without {len(left_out)} of the run's")
         mixed = predictor.vocabulary(data.classes).decode
         parts.append(f"decoder weight {settings.decoder_weight:g}" if mixed else "MPOT branch alone")
         if pipeline.seen_penalty and settings.centred:
@@ -142,20 +159,24 @@ def describe_protocol(pipeline: Pipeline, data: PreparedData, split: str, refine
     return parts
 
 
-def describe_leaks(record: RunRecord | None, data: PreparedData, scored: Sequence[Identity]) -> tuple[int, list[str]]:
-    """How many of the scored photos the weights were trained on, and the parts of a protocol line that say so."""
-    if record is None:
-        return 0, []
-    seen = record.photos_seen(data)
-    labelled, unlabelled = seen or (set(), set())
-    earlier = {digest for source in record.warm_starts for digest in (source.photos or "").split()}
-    groups = {"in its training set": labelled, "trained on without labels": unlabelled - labelled}
-    groups["trained on by the weights from init_from"] = earlier - labelled - unlabelled
-    counts = {words: sum(one.photo in digests for one in scored) for words, digests in groups.items()}
-    parts = [f"not a clean test, as {count:,} of these photos were {words}" for words, count in counts.items() if count]
-    if seen is None or any(source.photos is None for source in record.warm_starts):
-        parts.append("it may have been trained on these photos, as its training photos were not recorded")
-    return sum(counts.values()), parts
+def without_path_of_clip(protocol: str) -> str:
+    """For publishing. A hub name stays whole."""
+
+    def shown(source: re.Match[str]) -> str:
+        return source[0] if hub.is_hub_name(source[0]) else Path(source[0]).name
+
+    return re.sub(r"(?<=; CLIP ).*(?= in b?float\d+)", shown, protocol)
+
+
+def describe_leaks(record: RunRecord, data: PreparedData, scored: Any) -> tuple[int, Any]:
+    from zegot_jax.inference.scoring.leaks import find_leaks
+
+    leaks = find_leaks(record, data, next(name for name in data.splits if data.identities(name) == scored))
+    return leaks.avoidable, leaks.parts
+
+
+def describe_unfinished(step: int, total_steps: int) -> list[str]:
+    return [f"unfinished, at step {step:,} of {total_steps:,}"] * (step < total_steps)
 
 
 def describe_unscored(classes: ClassList, unscored: list[str]) -> list[str]:
@@ -178,7 +199,10 @@ def _describe_text(pipeline: Pipeline, classes: ClassList) -> str:
 def papers_row(
     record: RunRecord | None, data: PreparedData, split: str, photos: int, refine: bool, leaked: bool
 ) -> dict[str, Any]:
-    """The `paper` entry of a result; or `unlike_paper`, with the reasons; or nothing, for other data."""
+    """The `paper` entry of a result; or `unlike_paper`, with the reasons; or nothing, for other data.
+
+    `leaked` leaves out the photos that the benchmark itself has in both its splits.
+    """
     if record is None or data.name not in _ROWS or is_transfer(data, record):
         return {}
     if record.trained_elsewhere:
@@ -206,7 +230,7 @@ def papers_row(
         in_words(changed := departures_from_paper(config)): bool(changed),
     }
     row = dict(zip(("miou_seen", "miou_unseen", "hiou"), scores, strict=True))
-    source = f"ZegOT on {title}, in Table 1 of Kim, Oh and Ye (arXiv 2301.12171)"
+    source = f"ZegOT on {title}, in Table 2 of Kim, Oh and Ye (arXiv 2301.12171)"
     return {"paper": {**row, "of": source, "differences": [text for text, holds in differences.items() if holds]}}
 
 
