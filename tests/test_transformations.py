@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 from tests import helpers
 from tests.guide.dinov2 import write_guide
-from zegot_jax import Segmenter, ZegotError
+from zegot_jax import Model, Segmenter, ZegotError
 from zegot_jax.benchmarks.sinkhorn import problems
 from zegot_jax.guide.loading import load_guide
 from zegot_jax.inference.pipeline import Pipeline
@@ -89,6 +90,20 @@ def stock(fixtures):
     return Segmenter.from_clip(folder, readout="scclip", templates="{}").outputs_fn(["cat", "background"])
 
 
+def applying(fixtures):
+    return functools.partial(fixtures.model.apply, fixtures.model.params)
+
+
+def loss_of(model, params, pixels, axis_name=None):
+    labels = pixels[..., 0].astype(jnp.int32) // 32 - 3  # over a third of them are negative
+    return model.loss(params, pixels, labels, axis_name=axis_name)
+
+
+def loss_of_each_image(fixtures):
+    model = fixtures.model
+    return jnp.vectorize(lambda pixels: loss_of(model, model.params, pixels)[0], signature="(h,w,c)->()")
+
+
 def of_scores(function):
     return lambda _: function, SCORES
 
@@ -102,6 +117,8 @@ SLOW_FUNCTIONS = {
     "ott_schur": of_scores(jax.grad(functools.partial(work, method="ott_schur"))),
     "forward over reverse": of_scores(lambda scores: jax.jvp(jax.grad(work), (scores,), (scores**2,))[1]),
     "logits_fn": (lambda fixtures: fixtures.segmenter.logits_fn(), PIXELS),
+    "Model.apply": (applying, PIXELS),
+    "Model.loss": (loss_of_each_image, PIXELS),
 }
 # Other paths through the same functions. Only these two transformations look inside them.
 VARIANTS = {
@@ -119,8 +136,14 @@ CASES = [
 
 
 @pytest.fixture(scope="module")
-def plain(segmenter, clip, tmp_path_factory):
-    fixtures = SimpleNamespace(segmenter=segmenter, clip=clip, new_folder=lambda: tmp_path_factory.mktemp("model"))
+def model(run):
+    return Model.load(run)
+
+
+@pytest.fixture(scope="module")
+def plain(segmenter, model, clip, tmp_path_factory):
+    new_folder = functools.partial(tmp_path_factory.mktemp, "model")
+    fixtures = SimpleNamespace(segmenter=segmenter, model=model, clip=clip, new_folder=new_folder)
 
     @functools.cache
     def of(name):
@@ -138,6 +161,28 @@ def test_the_result_is_the_plain_one(plain, name, transformation):
     assert jax.tree.structure(found) == jax.tree.structure(expected)
     for part, wanted in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert_equal_to_rounding(part, wanted)
+
+
+def loss_and_gradient(model, pixels, axis_name=None):
+    found = jax.value_and_grad(loss_of, argnums=1, has_aux=True)(model, model.params, pixels, axis_name)
+    return found if axis_name is None else (found[0], jax.lax.pmean(found[1], axis_name))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("transformation", ["shard_map", "automatic mesh", "explicit mesh", "export"])
+def test_the_loss_of_a_split_batch_and_its_gradient_are_those_of_the_whole(model, transformation):
+    if transformation == "shard_map":
+        on_each = functools.partial(loss_and_gradient, axis_name="batch")
+        sharded = jax.shard_map(on_each, mesh=mesh_of(AxisType.Auto), in_specs=(P(), P("batch")), out_specs=P())
+        found = jax.jit(sharded)(model, PIXELS)
+    elif transformation == "export":
+        found = exported(functools.partial(loss_and_gradient, model), PIXELS)
+    else:
+        with jax.set_mesh(mesh := mesh_of(AxisType.Auto if transformation == "automatic mesh" else AxisType.Explicit)):
+            found = jax.jit(loss_and_gradient)(model, jax.device_put(PIXELS, NamedSharding(mesh, P("batch"))))
+    expected = jax.jit(loss_and_gradient)(model, PIXELS)
+    assert jax.tree.map(float, found[0][1]) == pytest.approx(jax.tree.map(float, expected[0][1]), rel=1e-4)
+    assert_equal_to_rounding(*(ravel_pytree(jax.device_get(grads))[0] for _, grads in (found, expected)))
 
 
 @pytest.mark.slow

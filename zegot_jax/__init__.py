@@ -6,17 +6,35 @@ from typing import TYPE_CHECKING, Any
 from zegot_jax.errors import ZegotError
 
 if TYPE_CHECKING:
+    from zegot_jax.classes import HIDDEN, UNDRAWN, UNLABELLED, VOID
     from zegot_jax.inference.segmenter import Segmentation, Segmenter
     from zegot_jax.jobs.evaluation import evaluate
-    from zegot_jax.jobs.training import train
+    from zegot_jax.jobs.model import Model
+    from zegot_jax.jobs.training import batches, train
     from zegot_jax.runs.configs.loading import load_config
 
 __version__ = "0.6.0"
-__all__ = ["Segmentation", "Segmenter", "ZegotError", "evaluate", "load_config", "train"]
+__all__ = [
+    "HIDDEN",
+    "UNDRAWN",
+    "UNLABELLED",
+    "VOID",
+    "Model",
+    "Segmentation",
+    "Segmenter",
+    "ZegotError",
+    "batches",
+    "evaluate",
+    "load_config",
+    "train",
+]
 
 _LAZY = {
+    **dict.fromkeys(("HIDDEN", "UNDRAWN", "UNLABELLED", "VOID"), "classes"),
+    "Model": "jobs.model",
     "Segmentation": "inference.segmenter",
     "Segmenter": "inference.segmenter",
+    "batches": "jobs.training",
     "evaluate": "jobs.evaluation",
     "load_config": "runs.configs.loading",
     "train": "jobs.training",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float, Int, Key
 
 Keys = Key[Array, " B"] | None  # one for each image; None outside training
 Maps = Float[Array, "batch h w C"]
@@ -30,6 +30,11 @@ def bilinear_matrix(target: int, source: int) -> scipy.sparse.csr_array:
     weight = centres - before
     rows, columns = np.tile(np.arange(target), 2), np.concatenate([before, np.minimum(before + 1, source - 1)])
     return scipy.sparse.csr_array((np.concatenate([1 - weight, weight]), (rows, columns)), shape=(target, source))
+
+
+def for_images(key: Key[Array, ""] | None, places: Int[Array, " B"]) -> Keys:
+    """A key for each image, by its place in the whole batch."""
+    return None if key is None else jax.vmap(jax.random.fold_in, (None, 0))(key, places)
 
 
 def for_use(keys: Keys, use: int) -> Keys:

@@ -12,6 +12,7 @@ from zegot_jax.training.pixel_sums import PixelTerms, pixel_sums
 
 @pytest.mark.parametrize("whole", [False, True])
 @pytest.mark.parametrize(("grid", "size"), [((3, 5), (42, 70)), ((6, 2), (51, 17)), ((1, 1), (8, 8))])
+@pytest.mark.accelerator
 def test_both_forms_of_the_loss_and_its_gradient_equal_the_plain_ones_at_any_size(request, grid, size, whole):
     if whole:
         request.getfixturevalue("accelerator_forms")
@@ -36,6 +37,7 @@ def test_both_forms_of_the_loss_and_its_gradient_equal_the_plain_ones_at_any_siz
 
 
 @pytest.mark.parametrize("whole", [False, True])
+@pytest.mark.accelerator
 def test_any_terms_get_the_sums_and_the_gradient_of_plain_autodiff(request, whole):
     if whole:
         request.getfixturevalue("accelerator_forms")

@@ -50,6 +50,7 @@ def expected_loss(clip, params, teacher, labels=LABELS):
     return sum(oracle.loss(branch, labels, active, weights=(2, 7, 3)) for branch in (aligned, decoded)) + 4 * drift
 
 
+@pytest.mark.accelerator
 def test_the_loss_of_each_phase_equals_numpy(one, clip):
     teacher, student = one.start.params, shaken(one.start.params, 1)
     assert one(one.start, 1)[1]["loss"] == pytest.approx(expected_loss(clip, teacher, None), rel=2e-5)
@@ -62,6 +63,7 @@ def test_the_loss_of_each_phase_equals_numpy(one, clip):
     assert one(later, 6)[1]["loss"] == pytest.approx(with_live, rel=2e-5)
 
 
+@pytest.mark.accelerator
 def test_the_gradient_equals_finite_differences_of_numpy(one, clip):
     state, params = one(one.start, 0)[0], one.start.params
     for part in ("context", "alignment", "decoder"):
@@ -78,6 +80,7 @@ def test_every_trained_weight_moves(one):
     assert {"context", "head.alignment.kernel", "head.decoder.pyramid.classifier.kernel"} < set(before)
 
 
+@pytest.mark.accelerator
 def test_three_updates_equal_adamw_with_its_schedule_and_the_pull_in_numpy(one):
     state, anchor = one.start, to_arrays(one.initial.params)
     weights = {name: np.float64(weight) for name, weight in to_arrays(state.params).items()}

@@ -15,6 +15,7 @@ from zegot_jax.guide.head import LAYERS, DetailHead, Upsampler, upsample
 from zegot_jax.layers import Keys
 
 CLIP_WEIGHTS = (0.5, 1.0, 0.25, 0.1)  # a run starts with the first, and held-out photos may choose another
+FIXED_WEIGHTS = ("rarity", "logit_adjustment", "clip_weight")  # stored with the head, but no gradient trains them
 LINEAR_FINENESS = 4 / 3  # the linear layer's grid over CLIP's
 _LINEAR_GAIN = 3.0  # the layer starts from nothing, so it must learn faster than the text
 _ADJUSTMENT, _LINEAR_ADJUSTMENT, _LARGEST_ODDS = 0.2, 0.4, 1000

@@ -3,62 +3,26 @@
 import dataclasses
 import functools
 import io
-import logging
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Float, Shaped
 
 from zegot_jax import cache
 from zegot_jax.classes import ClassList
 from zegot_jax.clip.model import Params
+from zegot_jax.clip.towers import attention
 from zegot_jax.clip.towers.image import ImageFeatures
 from zegot_jax.guide.guidance import for_prediction
 from zegot_jax.inference.kept_features import KeptFeatures
+from zegot_jax.inference.vocabulary import ChannelLayout, Vocabulary, Weights
+from zegot_jax.layers import Keys
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import Outputs, ZegOT
-
-_log = logging.getLogger(__name__)
-
-
-class Weights(NamedTuple):
-    clip: Params
-    trained: Params
-    text: Float[Array, "K N D"]
-    leads: Int[np.ndarray | Array, " further"] | None = None  # see Vocabulary
-    spare: Float[Array, "1 N D"] | None = None
-    trained_places: Int[np.ndarray | Array, " K"] | None = None  # None is the training classes, in their order
-    is_background: Bool[np.ndarray | Array, " K"] | None = None  # that of training
-    is_labelled: Bool[np.ndarray | Array, " K"] | None = None  # in training
-
-
-@dataclasses.dataclass(frozen=True)
-class Vocabulary:
-    """A class list made ready for the network, whose channels do not depend on the order of the names.
-
-    There is a channel for each wording. A class's further wordings come last.
-    """
-
-    order: Int[np.ndarray, " K"]  # for each channel, its class's place in the caller's list
-    text: Float[Array, "K N D"]
-    decode: bool
-    trained_places: Int[np.ndarray, " K"]  # for each channel, its class's place in training; -1 if it had none
-    leads: Int[np.ndarray, " further"] | None = None  # for each further wording, a leading channel of its class
-    spare: Float[Array, "1 N D"] | None = None  # a background that only training had, if the decoder is tied to it
-
-    @property
-    def trained_on(self) -> Shaped[np.ndarray, " K"]:
-        return self.trained_places >= 0
-
-
-class _Channel(NamedTuple):
-    text: str
-    trained_place: int  # -1 if training did not know this wording
-    place: int  # of its class in the caller's list
 
 
 def image_towers_of(model: ZegOT) -> Params:
@@ -77,26 +41,24 @@ def channels_last(model: ZegOT, outputs: Outputs) -> list[Array]:
 
 
 def run_network(
-    model: ZegOT, decode: bool, weights: Weights, images: Shaped[Array, "B H W 3"] | ImageFeatures
+    model: ZegOT, decode: bool, weights: Weights, images: Shaped[Array, "B H W 3"] | ImageFeatures, keys: Keys = None
 ) -> tuple[ImageFeatures, Outputs]:
     """The outputs have a channel for each wording."""
-    if isinstance(images, ImageFeatures):
-        features = images.in_float32()
+    forward = functools.partial(model.forward, weights.clip, weights.trained, images, decode=decode, keys=keys)
+    text, leads = jnp.asarray(weights.text), jnp.zeros(0, int) if weights.leads is None else weights.leads
+    leading = len(text) - len(leads)
+    # Further wordings stay out of the centring, so that they leave the other channels' logits as they are.
+    active = jnp.arange(len(text)) < leading
+    if decode and model.tied_to_classes and (len(leads) or weights.spare is not None):
+        # This decoder needs exactly the trained wordings, so a further one takes its class's logits.
+        features, trained = forward(
+            jnp.concatenate([text[:leading], *([] if weights.spare is None else [weights.spare])])
+        )
+        assert trained.decoded is not None
+        decoded = trained.decoded[:, jnp.concatenate([jnp.arange(leading), leads])]
+        outputs = model.segment(weights.trained["head"], features, text, False, active, keys)._replace(decoded=decoded)
     else:
-        features = model.encode_images(weights.clip, images, decode, weights.trained)
-    segment = functools.partial(model.segment, weights.trained["head"], features)
-    if weights.leads is None and weights.spare is None:
-        outputs = segment(weights.text, decode)
-    else:
-        # Further wordings stay out of the centring, so that they leave the other channels' logits as they are.
-        leads = jnp.zeros(0, int) if weights.leads is None else weights.leads
-        leading = len(weights.text) - len(leads)
-        tied = decode and model.tied_to_classes
-        outputs = segment(weights.text, decode and not tied, jnp.arange(len(weights.text)) < leading)
-        if tied:  # this decoder needs exactly the trained wordings, so a further one takes its class's logits
-            trained = jnp.concatenate([weights.text[:leading], *([] if weights.spare is None else [weights.spare])])
-            decoded: Any = segment(trained, decode).decoded
-            outputs = outputs._replace(decoded=decoded[:, jnp.concatenate([jnp.arange(leading), leads])])
+        features, outputs = forward(text, active=active)
     if outputs.guide is not None:
         of_classes = weights.trained_places, weights.is_background, weights.is_labelled
         guidance = for_prediction(weights.trained["head"]["guide"], outputs.guide, *of_classes)
@@ -106,7 +68,7 @@ def run_network(
 
 class Predictor:
     def __init__(self, model: ZegOT, params: Params, trained: ClassList | None) -> None:
-        self.model, self._trained = _with_every_derivative(model), trained
+        self.model, self._trained = with_every_derivative(model), trained
         self.devices = jax.local_devices()
         self._mesh = Mesh(np.array(self.devices), ("windows",))
         self._everywhere = NamedSharding(self._mesh, PartitionSpec())
@@ -125,44 +87,20 @@ class Predictor:
         return jax.device_put(image_towers_of(self.model), self._everywhere)
 
     def _vocabulary(self, classes: ClassList) -> Vocabulary:
-        trained, tied = self._trained, self.model.tied_to_classes
-        leading, further = _channels(classes, trained)
-        trained_places = sorted(channel.trained_place for channel in leading)
-        spare = []
-        if trained and trained.undrawn and trained.background == len(leading) and tied:
-            spare = [trained.texts[len(leading)]]
-        same_classes = trained is not None and trained_places == list(range(len(trained) - len(spare)))
-        leading.sort(key=lambda channel: channel.trained_place if same_classes else channel.text)
-        lead_of = {channel.place: index for index, channel in enumerate(leading)}
-        channels = leading + sorted(further, key=lambda channel: channel.text)
-        if tied and not same_classes:
-            _log.warning(
-                "The decoder is tied to the classes it was trained on, so for this class list the prediction is the "
-                'MPOT branch alone. Training with model.decoder="shared" gives a decoder for any list.'
-            )
-        text = self._embedded([channel.text for channel in channels] + spare)
-        decode = same_classes if tied else self.model.decoder is not None
-        order = np.array([channel.place for channel in channels])
-        leads = np.array([lead_of[channel.place] for channel in channels])
-        places = np.array([leading[lead].trained_place for lead in leads])
-        further_leads = leads[len(leading) :] if further else None
-        spare_text = jax.device_put(text[len(channels) :]) if spare else None
-        return Vocabulary(order, jax.device_put(text[: len(channels)]), decode, places, further_leads, spare_text)
+        layout = ChannelLayout.of(self.model, classes, self._trained)
+        return Vocabulary(**vars(layout), text=self._embedded(layout.texts))
 
     def weights(self, vocabulary: Vocabulary) -> Weights:
-        trained, places = self._trained, vocabulary.trained_places
-        is_background = np.isin(places, [] if trained is None or trained.background is None else [trained.background])
-        is_labelled = np.isin(places, [] if trained is None else np.flatnonzero(~trained.is_unseen))
-        of_classes = vocabulary.text, vocabulary.leads, vocabulary.spare, places, is_background, is_labelled
-        return Weights(self._placed_tower, *jax.device_put((self.params, *of_classes), self._everywhere))
+        weights = jax.device_put(vocabulary.weights({}, self.params, vocabulary.text), self._everywhere)
+        return weights._replace(clip=self._placed_tower)
 
     def free_weights(self, vocabulary: Vocabulary) -> Weights:
         """Tied to no device, so that the caller's pixels decide."""
-        return _untied(self.weights(vocabulary)._replace(clip={}))._replace(clip=self._free_tower)
+        return untied(vocabulary.weights({}, self.params, vocabulary.text))._replace(clip=self._free_tower)
 
     @functools.cached_property
     def _free_tower(self) -> Params:
-        return _untied(image_towers_of(self.model))
+        return untied(image_towers_of(self.model))
 
     def _embedded(self, texts: Sequence[str]) -> Float[np.ndarray, "K N D"]:
         clip, settings = self.model.clip, self.model.settings
@@ -187,37 +125,20 @@ class Predictor:
         return lambda windows: network(weights, jax.device_put(kept(windows) if kept else windows, by_window))
 
 
-def _with_every_derivative(model: ZegOT) -> ZegOT:
-    """`implicit` gives the plans of `ott_schur` sooner, and has a forward mode for the callers of `logits_fn`."""
-    if model.settings.mpot.method != "ott_schur":
-        return model
-    mpot = dataclasses.replace(model.settings.mpot, method="implicit")
-    return dataclasses.replace(model, settings=dataclasses.replace(model.settings, mpot=mpot))
+def with_every_derivative(model: ZegOT) -> ZegOT:
+    """The same results, with the forward mode that `ott_schur` and cuDNN's attention lack.
+
+    `implicit` also gives the plans of `ott_schur` sooner.
+    """
+    settings = model.settings
+    if settings.mpot.method == "ott_schur":
+        settings = dataclasses.replace(settings, mpot=dataclasses.replace(settings.mpot, method="implicit"))
+    return ZegOT(attention.with_every_derivative(model.clip), settings, attention.with_every_derivative(model.guide))
 
 
-def _untied(arrays: Any) -> Any:
+def untied(arrays: Any) -> Any:
+    """Copies that JAX may move to wherever a caller's other arguments are."""
     return jax.device_put(jax.device_get(arrays))
-
-
-def _channels(classes: ClassList, trained: ClassList | None) -> tuple[list[_Channel], list[_Channel]]:
-    """The leading wordings and the further ones. Those that training knew lead a class, or else its first does."""
-    leading, further = [], []
-    for place, (name, wordings) in enumerate(zip(classes.names, classes.all_wordings, strict=True)):
-        own = []
-        for wording in wordings:
-            at = _place_in(trained, [name, wording] if len(wordings) == 1 else [wording])
-            own.append(_Channel(trained.texts[at] if trained and at >= 0 else wording, at, place))
-        own = list(dict.fromkeys(own))
-        leads = [channel for channel in own if channel.trained_place >= 0] or own[:1]
-        leading += leads
-        further += [channel for channel in own if channel not in leads]
-    return leading, further
-
-
-def _place_in(trained: ClassList | None, keys: Sequence[str]) -> int:
-    """The index of the first trained class that has one of these as its name or its text; -1 if there is none."""
-    found = [trained.find(key) for key in keys] if trained else []
-    return next((index for index in found if index is not None), -1)
 
 
 def remembered_text(embed: Callable[[], np.ndarray], model: ZegOT, params: Params, texts: Sequence[str]) -> np.ndarray:

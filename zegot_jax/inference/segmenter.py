@@ -17,15 +17,23 @@ from zegot_jax.clip.loading import load_clip, placed
 from zegot_jax.clip.towers.readouts import READOUTS
 from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.images.photos import Photo, list_photos, with_measured_range
-from zegot_jax.images.scenes import ValueRange, checked_range
-from zegot_jax.inference.functions import ClassChannels, ModelOutputs, WholePhotoFunction
+from zegot_jax.images.scenes import ValueRange
+from zegot_jax.inference.functions import (
+    ClassChannels,
+    ModelOutputs,
+    OutputsWithBranches,
+    WholePhotoFunction,
+    checked_value_range,
+    logits_alone,
+    without_branches,
+)
 from zegot_jax.inference.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.untrained import with_ready_background
 from zegot_jax.model.settings import MatchingFunction
 from zegot_jax.mpot.batching import without_mesh
 from zegot_jax.runs.locations import local_folder
-from zegot_jax.runs.sharing.export import load_run
+from zegot_jax.runs.sharing.export import load_run, with_moved_towers
 
 __all__ = ["Segmentation", "Segmenter", "pipeline_of"]
 _log = logging.getLogger(__name__)
@@ -71,8 +79,7 @@ class Segmenter:
             ZegotError: If the place holds no run, an override is unknown, or the towers or the matching are not those
                 of training.
         """
-        moved = {"clip.source": clip, "model.guide": guide}
-        changes = dict(overrides or {}) | {key: os.fspath(place) for key, place in moved.items() if place is not None}
+        changes = with_moved_towers(overrides, clip, guide)
         return cls(Pipeline.of_run(load_run(local_folder(workdir), changes, matching), batch_size))
 
     @classmethod
@@ -234,6 +241,9 @@ class Segmenter:
         weights: pass it to a jitted function as an argument, and they are not compiled in as constants. H and W must be
         multiples of CLIP's patch size. A run with a guide takes any size, which each tower scales to its own.
 
+        That pytree is for prediction only. It holds CLIP's image tower, and text that is already embedded, so its
+        gradient would train CLIP and never reach the prompts. To train, use `Model`.
+
         Args:
             classes: As for `predict`.
             value_range: The values of black and white, such as `(0, 1)`. The default is `(0, 255)`, with a warning for
@@ -245,7 +255,7 @@ class Segmenter:
         Raises:
             ZegotError: For bad classes or a bad range, and from the function for pixels of a bad shape.
         """
-        return self._function(self._class_list(classes), _checked(value_range), logits_only=True)
+        return self._function(self._class_list(classes), checked_value_range(value_range), logits_alone)
 
     def outputs_fn(
         self, classes: Sequence[ClassEntry] | None = None, *, value_range: Sequence[float] | None = None
@@ -263,15 +273,17 @@ class Segmenter:
         Raises:
             ZegotError: As `logits_fn` does.
         """
-        return self._function(self._class_list(classes), _checked(value_range), logits_only=False)
+        return self._function(self._class_list(classes), checked_value_range(value_range), without_branches)
 
     @without_mesh()
-    def _new_function(self, classes: ClassList, value_range: ValueRange, logits_only: bool) -> Callable[[Any], Any]:
+    def _new_function(
+        self, classes: ClassList, value_range: ValueRange, select: Callable[[OutputsWithBranches], Any]
+    ) -> Callable[[Any], Any]:
         predictor, floor = self._pipeline.predictor, self._pipeline.floor(classes)
         with jax.ensure_compile_time_eval():  # the result is kept, so it must hold nothing of a caller's trace
             vocabulary = predictor.vocabulary(classes)
             arrays = predictor.free_weights(vocabulary), jax.device_put(ClassChannels.of(vocabulary))
-        function = WholePhotoFunction(predictor.model, vocabulary.decode, floor, value_range, logits_only)
+        function = WholePhotoFunction(predictor.model, vocabulary.decode, floor, value_range, select)
         return jax.tree_util.Partial(function, *arrays)
 
     def _class_list(self, classes: Sequence[ClassEntry] | ClassList | None) -> ClassList:
@@ -297,10 +309,6 @@ def _each_without_mesh(results: Iterator[Any]) -> Iterator[Any]:
     """The caller's own code runs between two results, and keeps its mesh."""
     while (result := without_mesh()(next)(results, None)) is not None:
         yield result
-
-
-def _checked(value_range: Sequence[float] | None) -> ValueRange:
-    return () if value_range is None else checked_range(value_range, "value_range")
 
 
 def _each_photo(images: Iterable[Photo] | Photo) -> Iterator[Photo]:

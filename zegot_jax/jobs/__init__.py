@@ -1,1 +1,1 @@
-"""`train` and `evaluate`: whole jobs, from a config to the files in a run folder."""
+"""The public entry points that start from a config: `train`, `evaluate`, `Model` and `batches`."""

@@ -1,7 +1,11 @@
-"""`zegot_jax.train`."""
+"""`zegot_jax.train`, and `zegot_jax.batches`, which gives its batches to a loop of the user's own."""
 
+import logging
+from collections.abc import Generator
 from typing import Any
 
+from zegot_jax.data.batches import Batch
+from zegot_jax.errors import ZegotError
 from zegot_jax.figures.sheets import draw_found
 from zegot_jax.jobs.evaluation import draw_first_photos, draw_mistakes
 from zegot_jax.model.settings import MatchingFunction
@@ -12,6 +16,10 @@ from zegot_jax.runs.locations import writable
 from zegot_jax.runs.records.resuming import Request
 from zegot_jax.runs.urls import Location
 from zegot_jax.training import loop
+from zegot_jax.training.running.launch import load_inputs
+
+_NO_END = 2**31 - 1  # steps
+_log = logging.getLogger(__name__)
 
 
 def train(
@@ -51,3 +59,34 @@ def train_and_draw(request: Request, workdir: Location, catch_signals: bool = Fa
             if findings:
                 draw_found(findings.largest, destination.folder / "found.png")
     return result
+
+
+def batches(config: ConfigSource, *, start: int = 0) -> Generator[Batch, None, None]:
+    """The augmented batches that `train` would get, in the same order and without end.
+
+    A label indexes `Model.classes`, or is negative. `VOID` (-1) has no class. `HIDDEN` (-2) belongs to one of the
+    unseen classes, and does not say which. Only a config that has such pixels also gives `UNDRAWN` (-3), which is the
+    background or an unseen object that nobody annotated, and `UNLABELLED` (-4), in a photo with no labels at all.
+
+    Args:
+        config: As for `train`. Its `seed` fixes the batches, and its data is prepared if need be.
+        start: How many batches to skip, which costs nothing. A loop that resumes gives its step.
+
+    Returns:
+        An iterator of uint8 RGB pixels `[B, S, S, 3]` with int16 labels `[B, S, S]`, as NumPy arrays. With several
+        hosts, each gets its share of `batch_size`.
+
+    Raises:
+        ZegotError: For a bad config or bad data.
+    """
+    if not 0 <= start < _NO_END:
+        raise ZegotError(f"start is {start}. Give the number of batches to skip, which is 0 or more.")
+    with guarded_logging():
+        inputs = load_inputs(Request.of(as_config(config)))
+        if sought := ", ".join(inputs.trainer.classes.undrawn):
+            _log.warning(
+                "Pixels outside all annotations may show %s, so their label is UNDRAWN, which Model.loss ignores. "
+                "Give them labels in your loop, or the background will not be learnt.",
+                sought,
+            )
+        return inputs.batches(start, _NO_END)

@@ -260,6 +260,23 @@ class ZegOT:
         guidance = guidance_of(head["guide"], features.guide, features.pixels, for_use(keys, _GUIDE_DROPOUT))
         return outputs._replace(guide=guidance)
 
+    def forward(
+        self,
+        clip_params: Params,
+        params: Params,
+        images: Shaped[Array, "B H W 3"] | ImageFeatures,
+        text: Float[Array, "K N D"],
+        decode: bool = True,
+        active: Bool[Array, " K"] | None = None,
+        keys: Keys = None,
+    ) -> tuple[ImageFeatures, Outputs]:
+        """The forward pass of training, prediction and `Model`, from pixels or from their cached features."""
+        if isinstance(images, ImageFeatures):
+            features = images.in_float32()
+        else:
+            features = self.encode_images(clip_params, images, decode, params, keys)._replace(pixels=images)
+        return features, self.segment(params["head"], features, text, decode, active, keys)
+
     def weighted_branches(self, outputs: Outputs) -> list[Float[Array, "B K _h _w"]]:
         """The terms of `Y* = λ·Y + (1 - λ)·Ỹ`, each on its own grid, or what a guide makes of them."""
         branches = [outputs.aligned]

@@ -25,7 +25,7 @@ class LossSettings:
     stride: int = 1
     form: str = "zegot"
 
-    def sampled(self, labels: Shaped[Array, "B S S"]) -> Shaped[Array, "B s s"]:
+    def sampled(self, labels: Shaped[Array, "B H W"]) -> Shaped[Array, "B h w"]:
         """The logits are far coarser than the labels, so a sample of those says nearly as much."""
         return labels[:, self.stride // 2 :: self.stride, self.stride // 2 :: self.stride]
 
@@ -53,7 +53,8 @@ class Loss(NamedTuple):
 
 
 def count_labelled(labelled: Bool[Array, "B H W"]) -> Totals:
-    return Totals(*map(jnp.float32, (labelled.sum(), labelled.any((-2, -1)).sum(), len(labelled))))
+    counts = labelled.sum(), labelled.any((-2, -1)).sum(), labelled.shape[0]
+    return Totals(*(jnp.asarray(count, jnp.float32) for count in counts))
 
 
 @jax.custom_jvp
@@ -99,7 +100,7 @@ def zegot_loss(
         "focal": sums["focal"].sum() / (pixels * active.sum()),
         "dice": (dice.sum(1) / jnp.maximum(present.sum(1), 1)).sum() / jnp.maximum(totals.labelled_images, 1),
     }
-    return Loss(terms, jnp.full(len(labels), 1 / totals.images))
+    return Loss(terms, jnp.full(labels.shape[0], 1 / totals.images))
 
 
 def otseg_loss(
@@ -112,7 +113,7 @@ def otseg_loss(
         return {"focal": jnp.where(is_own_class, 0.25, 0.75) * focal, "mass": probability}
 
     sums = pixel_sums(PixelTerms(_on_own_class, on_each_class, void_is_negative=True), logits, labels, active)
-    present, pixels = sums["area"] > 0, labels[0].size
+    present, pixels = sums["area"] > 0, labels.shape[1] * labels.shape[2]
     dice = jnp.where(present, 1 - (2 * sums["overlap"] + 1) / (sums["mass"] + sums["area"] + 1), 0)
     terms = {
         "cross_entropy": sums["cross_entropy"].sum() / pixels,

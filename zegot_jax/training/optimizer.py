@@ -59,8 +59,8 @@ def direction() -> optax.GradientTransformation:
     return optax.scale_by_adam()
 
 
-def make_optimizer(settings: OptimizerSettings, text_anchor: Params | None = None) -> optax.GradientTransformation:
-    """`text_anchor` holds the values that the `text_weights` are pulled towards, if any."""
+def update_rule(settings: OptimizerSettings, text_anchor: Params | None = None) -> optax.GradientTransformation:
+    """For the trained weights. `text_anchor` holds the values that the `text_weights` decay towards, if any."""
     anchors = text_anchor if text_anchor and settings.text_pull else {}
 
     def matrices(params: Any) -> Any:
@@ -71,11 +71,11 @@ def make_optimizer(settings: OptimizerSettings, text_anchor: Params | None = Non
 
     def pull_back(path: tuple[Any, ...], update: Array, weight: Array) -> Array:
         """Decoupled weight decay, towards the anchor in place of zero."""
-        anchor = anchors.get(dotted(path[1:]))  # the path begins with "zegot"
+        anchor = anchors.get(dotted(path).removeprefix("zegot."))
         return update if anchor is None else update + settings.text_pull * (weight - anchor)
 
     # A checkpoint stores each part's state under its name here.
-    trained = optax.named_chain(
+    return optax.named_chain(
         ("direction", direction()),
         ("decay", optax.add_decayed_weights(settings.weight_decay, matrices)),
         ("pull", optax.stateless(functools.partial(jax.tree.map_with_path, pull_back))),
@@ -84,6 +84,10 @@ def make_optimizer(settings: OptimizerSettings, text_anchor: Params | None = Non
         ("guide_rate", optax.masked(optax.scale(_GUIDE_RATE_FACTOR), within("detail"))),
         ("text_rate", optax.masked(optax.scale(settings.text_rate_factor), within(*_TEXT_MODULES))),
     )
+
+
+def make_optimizer(settings: OptimizerSettings, text_anchor: Params | None = None) -> optax.GradientTransformation:
+    trained = update_rule(settings, text_anchor)
     # `masked` passes the gradients that it skips on as updates, so CLIP's must be zeroed by a mask of their own.
     return optax.named_chain(
         ("trained", optax.masked(trained, {"clip": False, "zegot": True})),

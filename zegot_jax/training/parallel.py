@@ -1,6 +1,6 @@
 """Data parallelism: spreading a batch over devices with `pmap` and over accumulation steps, and adding it up again."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -74,9 +74,9 @@ def split(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.reshape(jax.local_device_count(), -1, *x.shape[1:]), tree)
 
 
-def places_in_batch(count: int) -> Int[Array, " count"]:
+def places_in_batch(count: int, axis: Hashable = AXIS) -> Int[Array, " count"]:
     """Where this device's `count` images stand in the global batch."""
-    return jax.lax.axis_index(AXIS) * count + jnp.arange(count)
+    return jax.lax.axis_index(axis) * count + jnp.arange(count)
 
 
 def accumulate(

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray, UInt8
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt8
 
 from zegot_jax.classes import ClassList
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.towers.image import ImageFeatures
 from zegot_jax.clip.towers.text import PackedTexts
 from zegot_jax.guide.tower import Guide
+from zegot_jax.layers import Keys, for_images
 from zegot_jax.model import prompts
 from zegot_jax.model.zegot import ZegOT, initial_key, keeping_text
 from zegot_jax.training import losses, optimizer, parallel
@@ -54,7 +55,7 @@ Images = UInt8[Array, "B S S 3"] | ImageFeatures
 class _Part(NamedTuple):
     images: Images
     labels: Int[Array, "B S S"]
-    keys: Key[Array, " B"]  # one for each image's dropout
+    keys: Keys  # one for each image's dropout
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -166,8 +167,7 @@ class Trainer:
         teacher = self.teacher.at(state.step, state.teacher, state.params, text)
 
         def loss(params: Params, text: Float[Array, "K N D"], part: _Part) -> tuple[Float[Array, ""], Measures]:
-            features = self._features(frozen, params, part)
-            outputs = self.model.segment(params["head"], features, text, active=active, keys=part.keys)  # Y and Ỹ
+            features, outputs = self.model.forward(frozen.clip, params, part.images, text, True, active, part.keys)
             inputs = jax.lax.stop_gradient(TeacherInputs(frozen.clip, frozen.wordings, features, outputs))
             targets, teachers_measures = self.teacher.label(state.step, teacher, inputs, part.labels)
             mean, terms = objective(self.loss, params, text, outputs, targets, active, totals, frozen.stock_text)
@@ -189,12 +189,6 @@ class Trainer:
         # The loss is a mean whose count is known only now that the whole batch has been seen.
         return jax.tree.map(lambda grad: grad / divisors["loss"], grads), teacher, metrics
 
-    def _features(self, frozen: Frozen, params: Params, part: _Part) -> ImageFeatures:
-        if isinstance(part.images, ImageFeatures):
-            return part.images.in_float32()
-        features = self.model.encode_images(frozen.clip, part.images, params=params, keys=part.keys)
-        return features._replace(pixels=part.images)
-
     def _embed_classes(self, frozen: Frozen, params: Params) -> Float[Array, "K N D"]:
         """Each device encodes its share of the classes. On COCO-Stuff the text tower outweighs the image tower."""
         if not isinstance(frozen.classes, PackedTexts):
@@ -205,7 +199,7 @@ class Trainer:
 
         return parallel.shared_out(embed, frozen.classes)[: len(self.classes)]
 
-    def _dropout_keys(self, step: Int[Array, ""], images: int) -> Key[Array, " B"]:
+    def _dropout_keys(self, step: Int[Array, ""], images: int) -> Keys:
         """By the seed, the step and the image's place, so that a run resumes exactly, on any number of devices."""
         key = jax.random.fold_in(jax.random.key(np.uint32(self.settings.seed)), step)
-        return jax.vmap(jax.random.fold_in, (None, 0))(key, parallel.places_in_batch(images))
+        return for_images(key, parallel.places_in_batch(images))

@@ -78,9 +78,14 @@ def read_trained(folder: Path) -> Trained:
 
 def export(workdir: Path, output: Path, url: str | None = None) -> None:
     """`url` is where `output` will be uploaded to, if anywhere."""
+    write_export(read_trained(workdir), workdir, output, url)
+
+
+def write_export(trained: Trained, workdir: Path | None, output: Path, url: str | None) -> None:
+    """`workdir` is where the card finds these weights' scores, if they can have any."""
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise ZegotError(f"{url or output} already exists. Choose a new or empty folder for the export.")
-    record, step, weights = read_trained(workdir)
+    record, step, weights = trained
     card = model_card.model_card(record, step, workdir)
     try:
         write_weights(output / WEIGHTS_FILE, step, weights)
@@ -96,6 +101,13 @@ class LoadedRun(NamedTuple):
     model: ZegOT
     params: Params
     step: int
+
+
+def with_moved_towers(
+    overrides: Mapping[str, Any] | None, clip: str | os.PathLike[str] | None, guide: str | os.PathLike[str] | None
+) -> dict[str, Any]:
+    moved = {"clip.source": clip, "model.guide": guide}
+    return dict(overrides or {}) | {key: os.fspath(place) for key, place in moved.items() if place is not None}
 
 
 def load_run(folder: Path, changes: Mapping[str, Any], matching: MatchingFunction | None = None) -> LoadedRun:

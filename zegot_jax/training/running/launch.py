@@ -7,6 +7,8 @@ from collections.abc import Generator
 from pathlib import Path
 
 import jax
+import numpy as np
+from jaxtyping import UInt8
 from ml_collections import ConfigDict
 
 from zegot_jax.classes import training_view
@@ -45,13 +47,26 @@ _log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True)
+class _Uncached:
+    """Gives the run's views as pixels, where the run would give their cached features."""
+
+    home: Path
+
+    def fill(self, crops: UInt8[np.ndarray, "views S S 3"]) -> None:
+        pass
+
+    def __call__(self, crops: UInt8[np.ndarray, "B S S 3"]) -> UInt8[np.ndarray, "B S S 3"]:
+        return crops
+
+
+@dataclasses.dataclass(frozen=True)
 class Inputs:
     record: RunRecord  # as if the run began with this launch
     data: PreparedData
     unlabelled: UnlabelledPhotos
     trainer: Trainer
     held_out: HeldOut
-    folder: Path
+    folder: Path | None  # None for a user's own loop
     source: Trained | None = None  # what `init_from` names, unless the run has begun
 
     @property
@@ -61,7 +76,7 @@ class Inputs:
     @functools.cached_property
     def kept(self) -> KeptFeatures | None:
         settings, model = self.data.settings, self.trainer.model
-        if not settings.views:
+        if not settings.views or self.folder is None:
             return None
         batch_size = default_batch_size(model.clip, settings.crop_size, jax.default_backend())
         return KeptFeatures(model.towers, settings.crop_size, batch_size, self.data.features_home, self.folder)
@@ -70,17 +85,26 @@ class Inputs:
     def phases(self) -> dict[str, range]:
         return self.trainer.phases.steps(self.settings.total_steps, self.trainer.teacher.freezes)
 
-    def batches(self, start: int) -> Generator[Batch, None, None]:
-        """This host's share of each batch from step `start` on."""
+    @property
+    def loader_workers(self) -> int:
+        """On this host. Views that are made once need only be read, which a thread does as well as a process."""
+        data = self.data.settings
+        if data.views:
+            return 0
+        if data.workers >= 0:
+            return data.workers
+        accelerators = jax.local_device_count() * (jax.default_backend() != "cpu")
+        return choose_workers(accelerators, self.settings.batch_size // jax.process_count(), data.crop_size)
+
+    def batches(self, start: int, stop: int | None = None) -> Generator[Batch, None, None]:
+        """This host's share of each batch from step `start` on, by default until the run's end."""
         settings, data = self.settings, self.data
-        workers = data.settings.workers
-        if workers < 0:
-            accelerators = jax.local_device_count() * (jax.default_backend() != "cpu")
-            workers = choose_workers(accelerators, settings.batch_size // jax.process_count(), data.settings.crop_size)
-        if not self.kept:
+        store = self.kept or (_Uncached(data.features_home) if data.settings.views else None)
+        workers = self.loader_workers
+        if not store:
             _log.info("Reading batches with %d loader worker(s).", workers)
         elif data.settings.workers > 0:
-            _log.warning("data.workers has no effect here: with data.views, one thread reads the kept features.")
+            _log.warning("data.workers has no effect here: with data.views, one thread reads the cached features.")
         first_unlabelled = self.trainer.phases.self_training_from
         return training_batches(
             data.split("train"),
@@ -88,21 +112,23 @@ class Inputs:
             dataclasses.replace(data.settings, workers=workers),
             seed=settings.seed,
             batch_size=settings.batch_size,
-            steps=range(start, settings.total_steps),
+            steps=range(start, settings.total_steps if stop is None else stop),
             host=jax.process_index(),
             hosts=jax.process_count(),
             void=void_label(self.trainer.classes, data.pixels["train"], data.settings.undrawn),
             unlabelled=Unlabelled(self.unlabelled, first_unlabelled) if len(self.unlabelled) else None,
-            kept=self.kept,
+            kept=store,
             late=Late(self.held_out.photos, max(self.held_out.checks, default=0)),
         )
 
 
-def load_inputs(request: Request, workdir: Destination) -> Inputs:
-    begun = begun_run(workdir.folder)
-    config = resuming.continued(begun, request, workdir.name) if begun else request.config
+def load_inputs(request: Request, workdir: Destination | None = None) -> Inputs:
+    """With no `workdir` they are for a user's own loop, which divides a host's batch among its devices as it likes."""
+    begun = begun_run(workdir.folder) if workdir else None
+    config = resuming.continued(begun, request, workdir.name) if workdir and begun else request.config
+    shares = jax.device_count() if workdir else jax.process_count()
     if request.config.batch_size != OPEN:
-        parallel.check_batch_size(config.batch_size, config.accumulation_steps, jax.device_count())
+        parallel.check_batch_size(config.batch_size, config.accumulation_steps, shares)
     starts_warm = config.init_from and not begun
     source = hosts.on_first_host(lambda: read_trained(local_folder(config.init_from))) if starts_warm else None
     earlier = source.record if source else begun  # whose weights training goes on from
@@ -127,7 +153,7 @@ def load_inputs(request: Request, workdir: Destination) -> Inputs:
     config = overridden(config, {**chosen, "model.readout": readout, "data.value_range": data.settings.value_range})
     if request.config.batch_size == OPEN:
         config.accumulation_steps = planning.parts_of_batch(config, jax.device_count())
-    parallel.check_batch_size(config.batch_size, config.accumulation_steps, jax.device_count())
+    parallel.check_batch_size(config.batch_size, config.accumulation_steps, shares)
     cropping = dataclasses.replace(data.settings, views=config.data.views, crop_size=window_size(config))
     data = dataclasses.replace(data, settings=cropping)
 
@@ -146,10 +172,12 @@ def load_inputs(request: Request, workdir: Destination) -> Inputs:
             "Labels will be guessed from CLIP's plain read-out, whose patches match their names poorly. "
             "model.readout=auto chooses a better one, in a new --workdir."
         )
-    if chosen:
+    if chosen and workdir:
         scored_photos = len(data.split(config.data.eval_split))
         planning.announce(chosen, config, trainer.model, photos, scored_photos, trainer.classes)
-    held_out = plan_held_out(record, data, trainer.teacher.markers, begun, newest_step(workdir.folder))
+    held_out = plan_held_out(
+        record, data, trainer.teacher.markers, begun, newest_step(workdir.folder) if workdir else 0
+    )
     record = dataclasses.replace(
         record,
         trained_on=trained_on,
@@ -157,7 +185,7 @@ def load_inputs(request: Request, workdir: Destination) -> Inputs:
         matching_fingerprint=matching,
         labelled_photos=labelled,
     )
-    return Inputs(record, data, unlabelled, trainer, held_out, workdir.folder, source)
+    return Inputs(record, data, unlabelled, trainer, held_out, workdir.folder if workdir else None, source)
 
 
 def fingerprints_of(data: PreparedData, unlabelled: UnlabelledPhotos) -> dict[str, str]:
