@@ -1,6 +1,5 @@
 """Finding undrawn classes: the rules on a scene made by hand, and then whole runs."""
 
-import dataclasses
 import json
 import signal
 
@@ -11,13 +10,13 @@ from PIL import Image
 
 import zegot_jax
 from tests import helpers
+from tests.training.additions.undrawn_trials import write_export
 from tests.training.processes import SIGNAL_AT_STEP, losses_in
 from zegot_jax.classes import UNDRAWN, UNLABELLED, UNSURE, VOID, ClassList, Role
 from zegot_jax.clip.towers.image import ImageFeatures
 from zegot_jax.model.settings import ModelSettings
 from zegot_jax.model.zegot import Outputs, ZegOT
 from zegot_jax.runs.state.checkpoints import Checkpoints
-from zegot_jax.studies import undrawn
 from zegot_jax.training.additions.search import Search, guess_labels
 from zegot_jax.training.teacher_inputs import TeacherInputs
 
@@ -157,10 +156,11 @@ def test_a_new_custom_run_starts_from_its_clips_best_and_shows_what_clip_alone_g
 
 @pytest.mark.slow
 def test_undrawn_collage_items_are_found_and_an_absent_name_is_not(tmp_path):
-    trial = dataclasses.replace(undrawn.TRIALS["absent"], steps=150)
-    undrawn.write_export(trial, tmp_path, {"train": 300, "val": 40})
-    undrawn.run(trial, tmp_path)
-    scores = json.loads((tmp_path / "scores.json").read_text())
+    unseen = ("sandal", "zebra", "dress")
+    root = write_export(tmp_path / "data", {"train": 300, "val": 40}, unseen, ("coat", "bag"), absent=("sandal",))
+    changes = {"data.name": "custom", "data.root": str(root), "data.unseen": unseen}
+    config = helpers.configured("demo", changes | {"total_steps": 150, "baseline_photos": 0})
+    scores = zegot_jax.train(config, tmp_path / "run")
     assert scores["per_class"]["dress"] > 35
     assert scores["found"]["classes"]["zebra"]["share"] < 1 < scores["found"]["classes"]["dress"]["share"]
     assert scores["not_scored"] == ["sandal", "zebra"]

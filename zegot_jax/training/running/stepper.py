@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from zegot_jax.data.batches import Batch
-from zegot_jax.errors import TrainingDivergedError
 from zegot_jax.memory import require_host_memory
 from zegot_jax.reports.health import Health
 from zegot_jax.runs import hosts
@@ -20,7 +19,7 @@ from zegot_jax.runs.state.arrays import to_arrays
 from zegot_jax.runs.state.checkpoints import blown_up
 from zegot_jax.training import parallel
 from zegot_jax.training.running.launch import Inputs
-from zegot_jax.training.running.monitor import GOING_ON, Monitor
+from zegot_jax.training.running.monitor import Monitor
 from zegot_jax.training.running.run_folder import RunFolder
 from zegot_jax.training.step import Trainer, TrainState
 
@@ -123,7 +122,7 @@ class Stepper:
         self._monitor.pause()
         state = parallel.unreplicate(self._state)
         if problem := blown_up(to_arrays(state.params)):
-            raise TrainingDivergedError(f"By step {self.step}, {problem}. Lower optimizer.learning_rate. {GOING_ON}")
+            raise self._monitor.diverged(f"By step {self.step}, {problem}.")
         return state
 
     @property
@@ -141,7 +140,7 @@ def stepping(
 ) -> Iterator[Stepper]:
     step = int(start.step)
     batches = hosts.on_every_host(lambda: inputs.batches(step))  # with kept features, this encodes the views
-    monitor = Monitor(inputs.trainer, start, health, folder.log)
+    monitor = Monitor(inputs.trainer, start, health, folder)
     with (
         contextlib.closing(batches),
         monitor.bar,
