@@ -167,10 +167,14 @@ class ZegOT:
         return min(self.settings.mpot.layers, self.clip.num_layers)
 
     @functools.cached_property
-    def _head(self) -> Head:
+    def logit_scale(self) -> float:
+        """That of the MPOT branch: the setting's, or for 0 CLIP's own."""
         # The branch sums over the prompts, so with this scale their mean has the temperature that CLIP was trained at.
-        own_scale = math.exp(np.asarray(self.clip.params["logit_scale"])) / self.prompt_count
-        return Head(self.settings, self.settings.logit_scale or own_scale)
+        return self.settings.logit_scale or math.exp(np.asarray(self.clip.params["logit_scale"])) / self.prompt_count
+
+    @functools.cached_property
+    def _head(self) -> Head:
+        return Head(self.settings, self.logit_scale)
 
     @property
     def _visual_prompts(self) -> VisualPrompts:

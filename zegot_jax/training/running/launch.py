@@ -22,7 +22,7 @@ from zegot_jax.errors import ZegotError
 from zegot_jax.guide.loading import load_guide, locate_guide
 from zegot_jax.inference.kept_features import KeptFeatures
 from zegot_jax.inference.pipeline import default_batch_size
-from zegot_jax.inference.scoring.protocol import describe_leaks
+from zegot_jax.inference.scoring.leaks import announce_leaks
 from zegot_jax.inference.untrained import default_readout
 from zegot_jax.reports.results import summary
 from zegot_jax.runs import hosts
@@ -273,6 +273,4 @@ def announce(inputs: Inputs, state: TrainState, workdir: str) -> None:
             _log.info("Too few steps, or photos new to these weights, to hold any out. The last weights are kept.")
     elif state.step <= (last := inputs.held_out.checks[-1]):
         _log.info("Until step %d, %d train photos are held out to judge it by.", last, count)
-    leaked, leaks = describe_leaks(record, data, data.identities(split))
-    if leaked:
-        _log.warning("The %s score will be %s. Take them out of that split.", split, "; and ".join(leaks))
+    announce_leaks(record, data, split)
