@@ -100,14 +100,14 @@ def test_the_papers_row_and_caveats_stay_with_the_table(zegot, make, no_picture)
     assert ("91.4" in output, f"c: {leak}." in output) == (False, True)
 
 
-def test_the_caption_has_the_data_the_clip_the_setting_and_every_caveat(zegot, make, no_picture, clip_folder):
+def test_the_caption_has_the_data_the_clip_the_setting_and_every_caveat(zegot, make, no_picture, clip_folder, config):
     line = json.loads(Path(make("a"), "eval.json").read_text())["protocol"]
     runs = ["a", make("a1", 0.1, 1), make("b", model={"step": 5}, protocol=f"{line[:-1]}; not zero-shot for sky.")]
     output = zegot("compare", *runs, "--format", "latex", "--names", "Ours", "100% other")[1]
-    caption = output.partition(r"\caption{")[2].partition("}\n\\sbox")[0].splitlines()
+    caption = output.partition(r"\caption{")[2].partition("}\n\\smallskip")[0].splitlines()
     assert caption[:3] == [
-        "Scores in percent on custom data (folders of photos and masks), val split, 5 photos, 5 classes, void pixels "
-        "ignored.",
+        f"Scores in percent on {Path(config.data.root).name}: custom data (folders of photos and masks), val split, "
+        "5 photos, 5 classes, void pixels ignored.",
         f"All runs: transductive training on custom; CLIP {clip_folder.name} in float32.",
         r"100\% other: not zero-shot for sky; unfinished, at step 5 of 10.",
     ]

@@ -8,12 +8,13 @@ from pathlib import Path
 
 from zegot_jax.figures.analysis import draw_runs
 from zegot_jax.inference.scoring.metrics import HEADLINES, PhotoCounts
-from zegot_jax.inference.scoring.protocol import describe_unfinished, without_path_of_clip
+from zegot_jax.inference.scoring.protocol import describe_unfinished
 from zegot_jax.reports.results import NOT_MEASURED, describe_intervals
 from zegot_jax.reports.scored_runs import Columns, Rows, Run
 from zegot_jax.reports.tables import Cell, Estimate, Table, listed
 from zegot_jax.runs.configs.recipes import in_words
 from zegot_jax.runs.records.history import is_unchanged
+from zegot_jax.runs.sharing.model_card import without_path_of_clip
 
 _SCORES = ("miou_seen", "miou_unseen", "hiou", "miou")
 # The parts of a protocol line that a caption leaves out: details, of which those that differ get a column.
@@ -144,7 +145,8 @@ def _terms(rows: Rows) -> Iterator[str]:
 
     said = {title: [part for run in runs for part in parts(run)] for title, runs in rows.items() if runs}
     data = {own[0] for own in said.values()}
-    yield f"Scores in percent on {min(data)}." if len(data) == 1 else "Scores in percent."
+    folders = (f"{run.result['folder']}: " for runs in rows.values() for run in runs if "folder" in run.result)
+    yield f"Scores in percent on {next(folders, '')}{min(data)}." if len(data) == 1 else "Scores in percent."
     yield from _by_rows({title: [part for part in own if {part} != data] for title, own in said.items()})
     yield from (f"{title} has no scores yet." for title, runs in rows.items() if not runs)
 

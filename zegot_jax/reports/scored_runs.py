@@ -107,6 +107,8 @@ def by_seed(runs: Sequence[Run]) -> tuple[Rows, Columns]:
         if _differ(given) or _differ(used):
             words = (_ZERO_MEANS.get(key, value) if value == 0 else value for value in given)
             columns[key] = [_as_cell(value or otherwise) for value, otherwise in zip(used, words, strict=True)]
+    if columns.get("scored at step") == columns.get("total_steps"):
+        columns.pop("scored at step", None)
     return dict(zip(_titles(groups), groups, strict=True)), columns
 
 
@@ -134,8 +136,7 @@ def _settings_of(runs: Sequence[Run]) -> dict[Run, dict[str, Any]]:
             name, fingerprint = model["towers"].get(role, ("", ""))
             own[role] = fingerprint and towers.setdefault(fingerprint, f"{name} ({fingerprint[:8]})")
         if "step" in model:
-            is_last = model["step"] == own["total_steps"]
-            own["scored at step"] = "none yet" if not run.result else "the last" if is_last else model["step"]
+            own["scored at step"] = model["step"] if run.result else None
             own["changed on the way"] = "; ".join(model["changes"])
         if plans := model.get("matching_fingerprint"):  # two functions can have one name
             known = functions.setdefault(own["model.matching"], [])

@@ -33,6 +33,7 @@ _LATEX = str.maketrans(
 _FLOAT = r"""\begin{table}
 \centering
 \caption{%s}
+\smallskip
 \sbox0{\begin{tabular}{%s}
 \toprule
 %s

@@ -11,6 +11,7 @@ from PIL import Image
 from zegot_jax.data.identities import summary_of
 from zegot_jax.data.prepared import Example, PreparedData
 from zegot_jax.data.signatures import groups_of_copies
+from zegot_jax.datasets.listing import data_root
 from zegot_jax.inference.labelling import Segmentation
 from zegot_jax.inference.pipeline import Pipeline
 from zegot_jax.inference.scoring import metrics
@@ -100,6 +101,7 @@ def evaluate(
     return {
         "format_version": FORMAT_VERSION,
         **scores,
+        **({"folder": data_root(data.settings).name} if data.name == "custom" else {}),
         "split": split,
         "images": photos,
         "scored_on": summary_of(identities),

@@ -36,7 +36,8 @@ def find_leaks(record: RunRecord | None, data: PreparedData, split: str, limit: 
     near, unchecked = set(), 0
     if data.name == "custom" and trained:  # a benchmark is not searched
         signatures = signatures_of(data, {*whole_split, *trained})
-        near, unchecked = near_copies_among(signatures, whole_split, trained), len(trained - signatures.keys())
+        near = near_copies_among(signatures, whole_split, trained)
+        unchecked = len((labelled | unlabelled) - signatures.keys()) * (record.config.data.name == "custom")
 
     def count(digests: set[str]) -> int:
         return sum(digest in digests for digest in scored)
@@ -52,7 +53,7 @@ def find_leaks(record: RunRecord | None, data: PreparedData, split: str, limit: 
         parts.append(f"the official train split also holds {count(official):,} of these photos")
     if seen is None or any(source.photos is None for source in record.warm_starts):
         parts.append("it may have been trained on these photos, as its training photos were not recorded")
-    elif unchecked and record.config.data.name == "custom":
+    elif unchecked:
         parts.append(
             f"it may have been trained on near copies, as {unchecked:,} of its photos were not at hand to check"
         )

@@ -1,12 +1,9 @@
 """The terms on which a data set is scored, in words, and the published scores that are on the same terms."""
 
 import dataclasses
-import re
-from pathlib import Path
 from typing import Any
 
 from zegot_jax.classes import ClassList, Role
-from zegot_jax.clip.files import hub
 from zegot_jax.clip.model import Clip
 from zegot_jax.data.prepared import PreparedData
 from zegot_jax.datasets.settings import WHOLE_FOLDER
@@ -157,22 +154,6 @@ def describe_protocol(pipeline: Pipeline, data: PreparedData, split: str, refine
     if refine:
         parts.append(f"refined by PAMR with dilations {', '.join(map(str, Refiner(scan.short_side).dilations))}")
     return parts
-
-
-def without_path_of_clip(protocol: str) -> str:
-    """For publishing. A hub name stays whole."""
-
-    def shown(source: re.Match[str]) -> str:
-        return source[0] if hub.is_hub_name(source[0]) else Path(source[0]).name
-
-    return re.sub(r"(?<=; CLIP ).*(?= in b?float\d+)", shown, protocol)
-
-
-def describe_leaks(record: RunRecord, data: PreparedData, scored: Any) -> tuple[int, Any]:
-    from zegot_jax.inference.scoring.leaks import find_leaks
-
-    leaks = find_leaks(record, data, next(name for name in data.splits if data.identities(name) == scored))
-    return leaks.avoidable, leaks.parts
 
 
 def describe_unfinished(step: int, total_steps: int) -> list[str]:

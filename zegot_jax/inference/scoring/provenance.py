@@ -20,7 +20,7 @@ def provenance(pipeline: Pipeline, data: PreparedData) -> dict[str, Any]:
     """`settings` are as the config has them, and `used` has the values that some of them came to."""
     model, record = pipeline.predictor.model, pipeline.record
     used = {
-        "model.logit_scale": float(f"{model._head.logit_scale:.5g}"),  # noqa: SLF001
+        "model.logit_scale": float(f"{model.logit_scale:.5g}"),
         "model.num_prompts": model.prompt_count,
         "mpot.layers": min(model.settings.mpot.layers, model.clip.num_layers),
     }

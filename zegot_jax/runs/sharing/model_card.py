@@ -142,7 +142,7 @@ def model_card(record: RunRecord, step: int, workdir: Path | None) -> str:
         clip_place=clip.place,
         clip=clip.block,
         guide=_GUIDE.format(place=guide.place, guide=guide.block) if guide.name else "",
-        scores=_score_table(scores, clip.name) if scores else "These weights have not been scored.",
+        scores=_score_table(scores) if scores else "These weights have not been scored.",
         classes=_plain(_class_rows(record, scores)),
     )
 
@@ -159,10 +159,18 @@ def _scores_at(step: int, path: Path) -> dict[str, Any]:
     return {}
 
 
-def _score_table(scores: dict[str, Any], clip_name: str) -> str:
+def without_path_of_clip(protocol: str) -> str:
+    """A protocol line that is fit to publish. A hub name stays whole."""
+
+    def shown(source: re.Match[str]) -> str:
+        return source[0] if hub.is_hub_name(source[0]) else Path(source[0]).name
+
+    return re.sub(r"(?<=; CLIP ).*(?= in b?float\d+)", shown, protocol)
+
+
+def _score_table(scores: dict[str, Any]) -> str:
     rows = [f"| {title} | {scores[key]:.1f} |" for key, title in _SCORES.items() if scores.get(key) is not None]
-    without_path = re.sub(r"(?<=; CLIP ).*(?= in b?float\d+)", lambda _: clip_name, scores["protocol"])
-    protocol = _plain(without_path.split("; "))
+    protocol = _plain(without_path_of_clip(scores["protocol"]).split("; "))
     return "\n".join(["| Score | Percent |", "|---|---|", *rows, "", "Protocol:", "", protocol])
 
 
