@@ -10,6 +10,8 @@ from zegot_jax import ZegotError
 from zegot_jax.annotations.typed_names import split_class_list
 from zegot_jax.annotations.wordings import parse_classes
 from zegot_jax.classes import ClassList
+from zegot_jax.data.undrawn import with_unseen
+from zegot_jax.datasets.settings import DataSettings
 from zegot_jax.images.photos import read_photo
 
 
@@ -82,6 +84,12 @@ def test_an_export_with_names_in_another_script_gets_a_warning(tmp_path):
     files = {"images/a.png": exports.PHOTO, "masks/a.png": exports.MASK, "classes.txt": "background\n外套"}
     assert "not in English" in exports.warned(exports.put_all(tmp_path, files))
     assert "not in English" not in exports.warned(tmp_path, rename=("外套=coat",))
+
+
+def test_new_classes_in_the_config_are_checked_too(caplog):
+    settings = DataSettings("custom", unseen=("zebra，斑马",), **exports.TODAY)
+    with_unseen(ClassList.of(["background", "cat"]), None, settings)
+    assert "is a single class" in caplog.text
 
 
 def test_a_photo_in_bfloat16_is_read():

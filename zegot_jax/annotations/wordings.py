@@ -1,7 +1,7 @@
 """Several wordings for one class, such as `tv|monitor`. The class takes its best wording's score."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from zegot_jax.annotations import typed_names
 from zegot_jax.classes import ClassList, readable, wordings_in
@@ -26,21 +26,20 @@ def parse_classes(entries: Iterable[ClassEntry], known: ClassList | None = None)
         return own if len(own) > 1 or len(wordings_in(entry)) > 1 else [entry]
 
     classes = worded(classes, [pieces(entry) for entry in entries])
-    _check_new_names(classes, known)
+    new = [name for name in classes.names if known is None or known.find(name) is None]  # a run has learnt its own
+    typed_names.refuse_pasted_code(new)
+    warn_about_names(classes, new)
     return classes
 
 
-def _check_new_names(classes: ClassList, known: ClassList | None) -> None:
-    """A run has learnt its own names, whatever they are."""
+def warn_about_names(classes: ClassList, names: Collection[str]) -> None:
+    """Of those among `names` that CLIP is unlikely to read as they were meant."""
 
-    def new(names: Iterable[str]) -> list[str]:
-        return [name for name in names if known is None or known.find(name) is None]
+    def new(doubtful: Iterable[str]) -> list[str]:
+        return [name for name in doubtful if name in names]
 
-    typed_names.refuse_pasted_code(new(classes.names))
-    if len(classes) == 1 and any(map(typed_names.looks_like_a_list, new(classes.names))):
-        _log.warning(
-            "%r is a single class. If it is meant as several, give each as an entry of its own.", *classes.names
-        )
+    if len(names) == 1 and any(map(typed_names.looks_like_a_list, names)):
+        _log.warning("%r is a single class. If it is meant as several, list each on its own.", *names)
     if foreign := new(typed_names.foreign_names(classes)):
         _log.warning("CLIP was trained on English, so it may not understand %s. Give English names.", _some(foreign))
     if placeholders := new(typed_names.placeholder_names(classes)):

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 
+from zegot_jax.annotations.wordings import warn_about_names
 from zegot_jax.classes import UNDRAWN, VOID, ClassList, Role, wordings_in_a_list
 from zegot_jax.datasets.settings import DataSettings
 from zegot_jax.errors import ZegotError, require_choice
@@ -23,6 +24,7 @@ def with_unseen(listed: ClassList, train_pixels: Sequence[int] | None, settings:
     for name in added:
         if hint := listed.suggestion(name):
             _log.warning("%r is not in the class list, so it is taken for a new class.%s", name, hint)
+    warn_about_names(classes, added)
     without_outlines = set(classes.unseen if settings.undrawn == "all" else added)
     obstacle = _obstacle(classes, train_pixels, settings) if train_pixels else None
     if obstacle and without_outlines:
