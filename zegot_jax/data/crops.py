@@ -3,10 +3,10 @@
 import dataclasses
 import errno
 import logging
+import math
 import os
 import shutil
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -130,8 +130,10 @@ class Views:
 
     def __init__(self, fresh: FreshCrops, folder: Path) -> None:
         self._each, side = fresh.settings.views, fresh.settings.crop_size
-        self.pixels = _on_disk((len(fresh) * self._each, side, side, 3), np.uint8, folder)
-        self.labels = _on_disk(self.pixels.shape[:3], np.int16, folder)
+        shape = (len(fresh) * self._each, side, side)
+        count = math.prod(shape)
+        room = _on_disk(5 * count, folder)  # 2 bytes for each label, and 3 for each pixel
+        self.labels, self.pixels = room[: 2 * count].view(np.int16).reshape(shape), room[2 * count :].reshape(*shape, 3)
 
         # A crop that is a good part of its photo need not look for objects, and is then the same for any labels.
         varied = bool(fresh.settings.photo_scale)
@@ -153,9 +155,8 @@ class Views:
         return self.pixels[place], self.labels[place]
 
 
-def _on_disk(shape: Sequence[int], dtype: type[np.generic], folder: Path) -> np.ndarray:
+def _on_disk(size: int, folder: Path) -> UInt8[np.ndarray, " size"]:
     """Or in memory, where the disk has no room."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if shutil.disk_usage(folder).free < size + DISK_RESERVE:
@@ -163,11 +164,11 @@ def _on_disk(shape: Sequence[int], dtype: type[np.generic], folder: Path) -> np.
         with tempfile.TemporaryFile(dir=folder) as file:
             if hasattr(os, "posix_fallocate"):  # a full disk is then an error here, and not a crash at a later write
                 os.posix_fallocate(file.fileno(), 0, size)
-            return np.memmap(file, dtype, "r+", shape=tuple(shape))
+            return np.memmap(file, np.uint8, "r+", shape=size)
     except OSError as error:
         _log.warning(
-            "The disk of %s cannot take %.2f GB of training crops (%s), so they stay in memory. If memory runs out, "
+            "The disk of %s cannot take %d MB of training crops (%s), so they stay in memory. If memory runs out, "
             "free some room there, or set data.tfds_dir to a folder on another disk.",
-            *(folder, size / 1e9, error.strerror),
+            *(folder, math.ceil(size / 1e6), error.strerror),
         )
-        return np.empty(shape, dtype)
+        return np.empty(size, np.uint8)

@@ -32,7 +32,6 @@ class Monitor:
     """Reads each step's metrics one step late, so that the devices never wait for the host."""
 
     def __init__(self, trainer: Trainer, start: TrainState, health: Health, folder: RunFolder) -> None:
-        folder = getattr(folder, "__self__", folder)
         self._settings, self._phases, self._health, self._folder = trainer.settings, trainer.phases, health, folder
         losses = folder.logged("loss")
         self._first_loss: float | None = next(filter(None, losses.values()), None)
