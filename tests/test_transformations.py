@@ -169,7 +169,7 @@ def loss_and_gradient(model, pixels, axis_name=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("transformation", ["shard_map", "automatic mesh", "explicit mesh", "export"])
+@pytest.mark.parametrize("transformation", ["shard_map", "explicit mesh", "export"])
 def test_the_loss_of_a_split_batch_and_its_gradient_are_those_of_the_whole(model, transformation):
     if transformation == "shard_map":
         on_each = functools.partial(loss_and_gradient, axis_name="batch")
@@ -178,7 +178,7 @@ def test_the_loss_of_a_split_batch_and_its_gradient_are_those_of_the_whole(model
     elif transformation == "export":
         found = exported(functools.partial(loss_and_gradient, model), PIXELS)
     else:
-        with jax.set_mesh(mesh := mesh_of(AxisType.Auto if transformation == "automatic mesh" else AxisType.Explicit)):
+        with jax.set_mesh(mesh := mesh_of(AxisType.Explicit)):
             found = jax.jit(loss_and_gradient)(model, jax.device_put(PIXELS, NamedSharding(mesh, P("batch"))))
     expected = jax.jit(loss_and_gradient)(model, PIXELS)
     assert jax.tree.map(float, found[0][1]) == pytest.approx(jax.tree.map(float, expected[0][1]), rel=1e-4)

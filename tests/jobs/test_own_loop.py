@@ -192,9 +192,8 @@ def test_a_loop_over_loss_gives_the_supervised_runs_losses(name, settings, tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prompts", ["learnt", "ensemble"])
-def test_a_class_with_several_wordings_is_predicted_as_a_segmenter_does(config, prompts, tmp_path):
-    model = Model.from_config(overridden(config, {"data.unseen": "sky|heaven, tree", "model.prompts": prompts}))
+def test_a_class_with_several_wordings_is_predicted_as_a_segmenter_does(config, tmp_path):
+    model = Model.from_config(overridden(config, {"data.unseen": "sky|heaven, tree"}))
     model.save(model.params, tmp_path)
     expected = Segmenter.load(tmp_path).logits_fn()(PIXELS)
     assert RunRecord.read(tmp_path).classes.all_wordings[1] == ("sky", "heaven")

@@ -1,6 +1,7 @@
 """What a release stored must open, score and resume the same in every later release."""
 
 import json
+import runpy
 import shutil
 
 import numpy as np
@@ -8,13 +9,14 @@ import pytest
 
 from tests.helpers import ROOT
 from zegot_jax import Segmenter
+from zegot_jax.runs.records.record import RunRecord
 from zegot_jax.runs.state.logs import read_metrics
 
 FIXTURES = ROOT / "tests" / "fixtures"
-EARLIER = ("v1", "v2", "v2_otseg", "v3", "v4", "v5")
+OTHERS = ("v1", "v2", "v2_otseg", "v3", "v4", "v5", "v6")
 
 
-@pytest.fixture(params=["v5_head", *(pytest.param(name, marks=pytest.mark.slow) for name in EARLIER)])
+@pytest.fixture(params=["v5_head", *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)])
 def original(request):
     return FIXTURES / request.param
 
@@ -50,3 +52,11 @@ def test_the_run_resumes_as_it_did(zegot, original, stored):
     )
     assert now[:4] == then[:4]
     np.testing.assert_allclose(now, then, rtol=1e-3)
+
+
+def test_weights_from_a_users_own_loop_open_with_their_matching():
+    folder = FIXTURES / "v6"
+    assert RunRecord.read(folder / "saved").trained_elsewhere
+    segmenter = Segmenter.load(folder / "saved", matching=runpy.run_path(str(folder / "config.py"))["softmax"])
+    (result,) = segmenter.predict(FIXTURES / "v1" / "photo.png", probabilities=True)
+    np.testing.assert_allclose(result.probabilities[::8, ::8], np.load(folder / "saved_probabilities.npy"), atol=1e-4)

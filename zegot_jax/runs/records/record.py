@@ -38,7 +38,7 @@ OPERATIONAL = (
     *("name", "origin.bundled", "accumulation_steps", "log_every", "checkpoint_every", "keep_checkpoints"),
     *("eval_every", "eval_photos", "baseline_photos", "profile_steps", "data.workers", "clip.fused_attention"),
 )
-_ELSEWHERE = "trained elsewhere, on photos and labels that are not known"
+_UNKNOWN_DATA = "on photos and labels that are not known"
 _PRIVATE = ("origin.file", "init_from", "data.palette", *_DATA_PATHS)
 
 
@@ -136,7 +136,8 @@ class RunRecord:
     def describe_training(self) -> str:
         matching = f", with the function {self._own_matching} as its matching" if self._own_matching else ""
         if self.trained_elsewhere:
-            return f"{_ELSEWHERE}{matching}, so it may have had labels of any class, and no score counts as zero-shot"
+            caveat = "it may have had labels of any class, and no score counts as zero-shot"
+            return f"trained elsewhere{matching}, {_UNKNOWN_DATA}, so {caveat}"
         return self._describe_setting() + matching
 
     def _describe_setting(self) -> str:
@@ -156,7 +157,7 @@ class RunRecord:
     def sources_at(self, step: int, data: "PreparedData | None" = None) -> tuple[WarmStartSource, ...]:
         """The `warm_starts` of a run that starts from this one's weights of that step."""
         if self.trained_elsewhere:
-            return (WarmStartSource(training=f"a model {_ELSEWHERE}"),)
+            return (WarmStartSource(training=f"a model trained elsewhere, {_UNKNOWN_DATA}"),)
         if not step:
             return self.warm_starts
         if step != self.step:

@@ -140,7 +140,8 @@ def load_run(folder: Path, changes: Mapping[str, Any], matching: MatchingFunctio
         raise ZegotError(f"{error}\nIf the run's CLIP has moved, give its new place with --clip.") from error
     record.require_clip(clip)
     if matching is not None:
-        record.require_matching(matching_fingerprint(matching, record.config, clip))
+        record.require_matching(fingerprint := matching_fingerprint(matching, record.config, clip))
+        record = dataclasses.replace(record, matching_fingerprint=fingerprint)
     clip = placed(clip, config.clip.fused_attention)
     guide = load_guide(config.model.guide, clip, record.guide_fingerprint)
     record.require_guide(guide)
