@@ -5,7 +5,6 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
-import ot
 import pytest
 import scipy.special
 from ott.geometry.geometry import Geometry
@@ -15,6 +14,7 @@ from ott.solvers.linear.sinkhorn import Sinkhorn
 from zegot_jax.benchmarks.sinkhorn import problems
 from zegot_jax.mpot import transport_plan
 
+ot = pytest.importorskip("ot")
 RANDOM = np.random.default_rng(0)
 WIDE = np.float64(problems.peaked_scores(1, 3, 10)[0]), RANDOM.uniform(1, 2, 3), RANDOM.uniform(1, 2, 10), 0.2
 TALL = WIDE[0].T, WIDE[2], WIDE[1], 0.2
@@ -33,6 +33,7 @@ def by_pot(scores, a, b, epsilon):
     return np.concatenate([f - f.mean(), g + f.mean(), [cost]])
 
 
+@pytest.mark.accelerator
 @pytest.mark.parametrize(("inputs", "method"), [(WIDE, "implicit"), (TALL, "implicit"), (TALL, "ott_schur")])
 def test_potentials_and_cost_equal_pots_and_so_do_their_derivatives(inputs, method):
     def duals(*inputs):

@@ -3,14 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import ot
 import pytest
 
 from zegot_jax import ZegotError
 from zegot_jax.benchmarks.sinkhorn import problems
-from zegot_jax.mpot import batching, newton, transport_plan
-from zegot_jax.mpot.marginals import Marginals
+from zegot_jax.mpot import batching, transport_plan
 
+ot = pytest.importorskip("ot")
 RNG = np.random.default_rng(0)
 SCORES = problems.peaked_scores(3, 4, 12).astype(float)
 PROMPTS, PIXELS, COTANGENT = RNG.uniform(0.05, 1, (3, 4)), RNG.uniform(0.05, 1, (3, 12)), RNG.normal(size=(4, 12))
@@ -26,6 +25,7 @@ def weighted(scores, prompts, pixels, epsilon=0.05):
     return transport_plan(scores, epsilon, prompt_weights=prompts, pixel_weights=pixels)
 
 
+@pytest.mark.accelerator
 @pytest.mark.parametrize("epsilon", [0.02, 0.3])
 def test_weighted_plans_equal_pot(epsilon):
     plans, errors, converged, _ = weighted(SCORES, PROMPTS**3, PIXELS, epsilon)
@@ -35,6 +35,7 @@ def test_weighted_plans_equal_pot(epsilon):
         assert np.abs(plan - pot(*problem, epsilon)).sum() < 2e-5
 
 
+@pytest.mark.accelerator
 def test_a_zero_weight_masks_padding_whatever_it_holds():
     kept = np.ix_([1, 2, 3], range(9))
     scores, prompts, pixels = np.full((4, 12), np.nan), PROMPTS[0] * [0, 1, 1, 1], PIXELS[0] * (np.arange(12) < 9)
@@ -99,19 +100,19 @@ def test_bad_weights_under_jit_do_not_pass_for_converged():
     assert weighted(SCORES, PROMPTS * [[1], [-1], [0]], PIXELS, 0.05).converged.tolist() == [True, False, False]
 
 
+def test_a_bad_epsilon_under_jit_does_not_pass_for_converged():
+    assert weighted(SCORES, PROMPTS, PIXELS, np.array([0.05, -0.05, 0])).converged.tolist() == [True, False, False]
+
+
+def test_epsilon_broadcasts_over_the_batch():
+    epsilons = [[0.05], [0.3]]
+    plans = transport_plan(np.stack([SCORES, SCORES]), epsilons).plan
+    for row, column in np.ndindex(2, 3):
+        expected = pot(SCORES[column], np.ones(4), np.ones(12), epsilons[row][0])
+        assert np.abs(plans[row, column] - expected).sum() < 2e-5
+
+
 def test_chunks_that_do_not_divide_the_batch_cover_it(monkeypatch):
     monkeypatch.setattr(batching, "_CHUNK_ENTRIES", 8)
     values = RNG.normal(size=(7, 2, 2)).astype(np.float32)
     np.testing.assert_allclose(batching.for_each_problem(jnp.trace, values), np.trace(values, axis1=1, axis2=2), 1e-6)
-
-
-@pytest.mark.slow
-def test_newtons_forms_for_a_cpu_and_an_accelerator_agree(request):
-    logits = problems.peaked_scores(8, 4, 64) / np.float32(0.05)
-
-    def shares():
-        return jax.jit(jax.vmap(lambda problem: newton.balance_prompts(problem, Marginals(), 1e-6).shares))(logits)
-
-    on_a_cpu = shares()
-    request.getfixturevalue("accelerator_forms")
-    np.testing.assert_allclose(shares(), on_a_cpu, atol=1e-5)

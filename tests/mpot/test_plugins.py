@@ -3,18 +3,21 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import ot
 import pytest
+import scipy.special
 from ott.geometry.epsilon_scheduler import Epsilon
 from ott.geometry.geometry import Geometry
 from ott.geometry.grid import Grid
 from ott.geometry.pointcloud import PointCloud
 from ott.problems.linear.linear_problem import LinearProblem
 from ott.solvers.linear.sinkhorn import Sinkhorn
+from ott.tools.sinkhorn_divergence import sinkdiv
 
 from zegot_jax import ZegotError
 from zegot_jax.benchmarks.sinkhorn import problems
 from zegot_jax.mpot import NewtonInitializer, SchurImplicitDiff
+
+ot = pytest.importorskip("ot")
 
 
 def solver(**options):
@@ -93,6 +96,30 @@ def test_one_iteration_suffices_with_an_empty_row_and_a_forbidden_pair():
     assert np.abs(out.matrix - expected).sum() < 2e-5
 
 
+def test_otts_divergence_has_pots_value_and_slope():
+    (x, y, *_), _ = clouds(3, 12)
+    direction = np.random.default_rng(1).normal(size=x.shape)
+
+    def by_pot(x):
+        def cost(x, y):
+            costs, a, b = ot.dist(x, y), ot.unif(len(x)), ot.unif(len(y))
+            plan = pots_plan(costs, a, b, 0.2)
+            return (plan * costs).sum() + 0.2 * scipy.special.rel_entr(plan, np.outer(a, b)).sum()
+
+        return cost(x, y) - (cost(x, x) + cost(y, y)) / 2
+
+    parts = {"implicit_diff": SchurImplicitDiff(), "use_danskin": False, "threshold": 1e-5}
+    value, gradient = jax.jit(jax.value_and_grad(lambda x: sinkdiv(x, y, epsilon=0.2, solve_kwargs=parts)[0]))(x)
+    assert value == pytest.approx(by_pot(x), abs=1e-5)
+    slope = (by_pot(x + 1e-6 * direction) - by_pot(x - 1e-6 * direction)) / 2e-6
+    assert (gradient * direction).sum() == pytest.approx(slope, rel=1e-3)
+
+
+def test_a_setting_of_otts_iterative_solve_is_refused_by_name():
+    with pytest.raises(ZegotError, match="no setting solver_kwargs"):
+        SchurImplicitDiff().replace(solver_kwargs={"rtol": 1e-3})
+
+
 def small(**options):
     return Geometry(cost_matrix=jnp.eye(3), **options)
 
@@ -103,6 +130,7 @@ def small(**options):
     [
         (lambda: LinearProblem(small(), tau_a=0.9), "an unbalanced problem"),
         (lambda: LinearProblem(small(), a=jnp.ones(3)), "a sums to 3, and b to 1"),
+        (lambda: LinearProblem(Geometry(jnp.eye(3, dtype=jnp.bfloat16))), "bfloat16"),
         (lambda: LinearProblem(Grid(grid_size=(2, 2))), "a Grid"),
         (lambda: LinearProblem(PointCloud(jnp.ones((2000, 1)))), "neither side"),
     ],

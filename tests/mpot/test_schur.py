@@ -7,7 +7,7 @@ import pytest
 
 from zegot_jax.mpot import transport_plan
 from zegot_jax.mpot.assignment import assignment_plan
-from zegot_jax.mpot.schur import solve_positive_definite
+from zegot_jax.mpot.schur import coupling, solve_positive_definite
 
 
 @pytest.mark.parametrize("count", [1, 2, 4, 33])
@@ -21,6 +21,25 @@ def test_solutions_equal_numpys(count, condition):
     expected = np.linalg.solve(np.float64(matrices), sides[..., None])[..., 0]
     errors = np.linalg.norm(found - expected, axis=1) / np.linalg.norm(expected, axis=1)
     assert errors.max() < 3e-7 * condition
+
+
+def test_both_forms_of_the_coupling_equal_numpys(request):
+    weights, factors = np.random.default_rng(0).random((4, 50), np.float32), np.linspace(1, 2, 50, dtype=np.float32)
+    expected = (weights * factors**2) @ weights.T
+    np.testing.assert_allclose(jax.jit(coupling)(weights, factors), expected, rtol=1e-5)
+    request.getfixturevalue("accelerator_forms")
+    np.testing.assert_allclose(jax.jit(coupling)(weights, factors), expected, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_both_passes_lower_for_a_gpu_and_a_tpu():
+    def work(scores, epsilon, weights):
+        out = transport_plan(scores, epsilon, pixel_weights=weights, method="ott_schur")
+        return (out.plan * scores).sum() + out.cost.sum()
+
+    shapes = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((200, 4, 1024), (200,), (1024,))]
+    exported = jax.export.export(jax.jit(jax.grad(work, (0, 1, 2))), platforms=("cuda", "tpu"))(*shapes)
+    assert "custom_call" not in exported.mlir_module()
 
 
 @pytest.mark.slow

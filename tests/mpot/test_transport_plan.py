@@ -4,7 +4,6 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import ot
 import pytest
 import scipy.special
 
@@ -13,6 +12,7 @@ from zegot_jax.benchmarks.sinkhorn import problems
 from zegot_jax.mpot import newton, sinkhorn, transport_plan
 from zegot_jax.mpot.marginals import Marginals
 
+ot = pytest.importorskip("ot")
 PIXELS = 48
 EPSILONS = (0.01, 0.05, 0.3, 1.0)
 
@@ -30,6 +30,7 @@ def plan_and_gradient(scores, weights, epsilon):
     return out, pullback(weights)[0]
 
 
+@pytest.mark.accelerator
 @pytest.mark.parametrize("prompts", [1, 4, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 3, 5, 6, 7, 8))])
 def test_plans_equal_pot_and_gradients_equal_finite_differences(prompts):
     scores = three_kinds(prompts)
@@ -72,17 +73,19 @@ def test_a_plan_does_not_depend_on_the_rest_of_its_batch():
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_a_batch_at_the_true_size_equals_the_reference():
-    scores = problems.peaked_scores(200, 4, 1024)
+    scores = problems.peaked_scores(601, 4, 1024)  # a CPU takes these in chunks
     weights = np.random.default_rng(0).standard_normal(scores.shape, np.float32)
     plans, gradients = plan_and_gradient(scores, weights, 0.05)
-    for index in (0, 100, 199):
+    for index in (0, 300, 600):
         np.testing.assert_allclose(plans[index], problems.reference_plan(scores[index], 0.05), atol=1e-8)
         np.testing.assert_allclose(
             gradients[index], problems.reference_gradient(scores[index], weights[index], 0.05), atol=1e-6
         )
 
 
+@pytest.mark.accelerator
 @pytest.mark.parametrize("epsilon", [0.001, 0.01, 0.05])
 def test_plans_that_split_into_blocks(epsilon):
     even = np.kron(np.eye(4), np.ones(12)) * 2 - 1
@@ -99,29 +102,44 @@ def test_plans_that_split_into_blocks(epsilon):
     assert np.abs(gradients[0]).max() < 1e-4
 
 
-@pytest.mark.parametrize("epsilon", [0.002, 0.05])
-def test_newton_alone_balances_the_prompts_near_to_and_far_from_its_start(epsilon):
-    logits = problems.peaked_scores(64, 4, 256) / np.float32(epsilon)
-
-    def balance(problem):
-        found = newton.balance_prompts(problem, Marginals(), 1e-6)
-        return found.potentials, found.shares
-
-    potentials, shares = jax.jit(jax.vmap(balance))(logits)
-    moves = np.abs(potentials + logits.mean(2)).max(1)
-    assert (np.median(moves) > newton._KERNEL_REACH) == (epsilon < 0.01)
-    masses = scipy.special.softmax(logits + np.float64(potentials)[..., None], axis=1).mean(2)
-    np.testing.assert_allclose(shares.mean(2), masses, atol=1e-5)
-    assert np.abs(masses - 1 / 4).sum(1).max() < 1e-5
+@pytest.mark.parametrize("method", ["implicit", pytest.param("ott_schur", marks=pytest.mark.slow)])
+def test_a_loose_tolerance_does_not_spoil_the_gradient_of_a_plan_in_blocks(method):
+    scores = problems.peaked_scores(8, 4, PIXELS) - np.float32(9 * np.kron(1 - np.eye(2), np.ones((2, 24))))
+    weights = np.random.default_rng(0).standard_normal(scores.shape, np.float32)
+    gradients = jax.jit(jax.grad(lambda s: (transport_plan(s, method=method, tolerance=1e-2).plan * weights).sum()))
+    for problem, weight, gradient in zip(scores, weights, gradients(scores), strict=True):
+        assert 0.05 * np.abs(gradient - problems.reference_gradient(problem, weight, 0.05)).sum() < 1e-2
 
 
-def test_sinkhorn_finishes_the_job_when_newton_gives_up(monkeypatch):
+def test_newton_alone_balances_the_prompts_near_to_and_far_from_its_start():
+    scores = problems.peaked_scores(64, 4, 256)
+
+    def balance(problem, epsilon):
+        found = newton.balance_prompts(problem, Marginals(), epsilon, 1e-6)
+        return found.potentials(epsilon), found.steps
+
+    balanced = jax.jit(jax.vmap(balance, (0, None)))
+    for epsilon, most_steps in (0.002, 50), (0.05, 12):
+        potentials, steps = balanced(scores, jnp.float32(epsilon))
+        moves = np.ptp(potentials + scores.mean(2), axis=1) / epsilon
+        assert (np.median(moves) > 2 * newton._KERNEL_REACH) == (epsilon < 0.01)
+        masses = scipy.special.softmax((scores + np.float64(potentials)[..., None]) / epsilon, axis=1).mean(2)
+        assert np.abs(masses - 1 / 4).sum(1).max() < 1e-5
+        assert steps.max() < most_steps
+
+
+def test_sinkhorn_finishes_the_job_when_newton_gives_up_and_says_if_its_kernel_had_underflowed(monkeypatch):
     monkeypatch.setattr(newton, "_MAX_STEPS", 0)
-    scores = problems.peaked_scores(1, 4, PIXELS)[0]
+    easy = problems.peaked_scores(1, 3, 6)[0]
+    # The maxima are level, but the second row must be scaled by exp(82), and then its exp(-88) should carry mass.
+    far = (
+        np.float32([[0] * 6, [0, -8.2, -8.2, -8.8, -99, -99], [0] * 6]) + np.float32([[-99], [0], [-99]]) * np.eye(6)[0]
+    )
     solve = jax.jit(sinkhorn.solve_with_our_rule, static_argnums=(3, 4))
-    (plan,), _, (iterations,) = solve(scores[None], Marginals(), jnp.float32(0.1), 1e-5, 1000)
-    assert iterations > 5
-    assert np.abs(plan - problems.reference_plan(scores, 0.1)).sum() < 1e-4
+    out = solve(np.float32([easy, far]), Marginals(), jnp.full(2, 0.1), 1e-5, 1000)
+    assert out.iterations[0] > 5
+    assert np.abs(out.plan[0] - problems.reference_plan(easy, 0.1)).sum() < 1e-4
+    assert out.kernel_error[0] < 1e-5 < 1e-4 < out.kernel_error[1]
 
 
 def test_the_marginal_error_reports_an_unfinished_plan():
@@ -138,6 +156,7 @@ def test_entropy_runs_from_one_for_a_uniform_plan_to_zero_for_a_hard_one():
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 @pytest.mark.parametrize("method", ["constant", "ott_schur", "ott_implicit", "ott_unrolled"])
 def test_the_other_methods(method):
     scores = problems.flat_scores(1, 4, PIXELS)[0]
@@ -161,6 +180,8 @@ def test_narrow_types_are_solved_in_float32():
         (functools.partial(transport_plan, np.zeros(4)), "shape"),
         (functools.partial(transport_plan, np.zeros((0, 4))), "shape"),
         (functools.partial(transport_plan, np.zeros((2, 4)), 0.0), "epsilon"),
+        (functools.partial(transport_plan, np.zeros((2, 2, 4)), [0.1, np.nan]), "epsilon must be positive"),
+        (functools.partial(transport_plan, np.zeros((2, 2, 4)), [0.1, 0.1, 0.1]), r"epsilon has shape \(3,\)"),
         (functools.partial(transport_plan, np.zeros((2, 4)), method="fast"), "choose one of"),
         (functools.partial(transport_plan, np.zeros((2, 4)), max_iterations=0), "max_iterations"),
     ],

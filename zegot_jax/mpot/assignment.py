@@ -14,7 +14,7 @@ from zegot_jax.mpot.marginals import Marginals
 
 _RESOLUTION = 2**20  # whole numbers, because rounding could create a cycle of negative cost
 _UNREACHABLE = 2**29
-_START_SHARPNESS = 200
+_START_EPSILON = 0.005
 
 
 def assignment_plan(scores: Float[Array, "*batch N M"]) -> Float[Array, "*batch N M"]:
@@ -33,7 +33,8 @@ def _assign(scores: Float[Array, "N M"]) -> Int[Array, " M"]:
     scores = scores / jnp.maximum(jnp.abs(scores).max(), 1e-20)
     values = jnp.round(scores * _RESOLUTION).astype(jnp.int32)
     # Whatever the offsets, the best prompt for each pixel is optimal for the counts that result.
-    offsets = newton.balance_prompts(scores * _START_SHARPNESS, Marginals(), 1 / pixels).potentials / _START_SHARPNESS
+    epsilon = jnp.asarray(_START_EPSILON, scores.dtype)
+    offsets = newton.balance_prompts(scores, Marginals(), epsilon, 1 / pixels).potentials(epsilon)
     start = jnp.argmax(values + jnp.round(offsets * _RESOLUTION).astype(jnp.int32)[:, None], axis=0)
 
     def counts(owners: Int[Array, " M"]) -> Int[Array, " N"]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Shaped
 
 Tree = TypeVar("Tree")
 _CHUNK_ENTRIES = 2**19
+_FEWEST_CHUNKS = 4  # a smaller batch fits in the cache as it is, and cutting it only adds copies
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
@@ -58,7 +59,7 @@ def for_each_problem(function: Callable[..., Any], *arguments: Any) -> Any:
     if jax.export.is_symbolic_dim(count * math.prod(shape)):
         return batched(*arguments)
     chunks = min(count, round(count * math.prod(shape) / _CHUNK_ENTRIES))
-    if chunks < 2:
+    if chunks < _FEWEST_CHUNKS:
         return batched(*arguments)
     size = math.ceil(count / chunks)
 

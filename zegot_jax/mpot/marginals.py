@@ -42,13 +42,29 @@ def normalised(name: str, weights: Any, shape: tuple[Any, ...], dtype: np.dtype)
     """Checks the caller's weights, scales them to sum to 1, and broadcasts them to `shape`."""
     if weights is None:
         return None
-    given = weights if isinstance(weights, jax.core.Tracer) else np.asarray(weights)
-    ends = zip(given.shape[::-1], shape[::-1], strict=False)
-    if given.shape[-1:] != shape[-1:] or given.ndim > len(shape) or any(size not in (1, full) for size, full in ends):
+    given = as_array(weights)
+    if given.shape[-1:] != shape[-1:] or not broadcasts(given.shape, shape):
         raise ZegotError(f"{name} has shape {given.shape}. It must end in {shape[-1]}, and broadcast to {shape}.")
     if isinstance(given, np.ndarray) and not (np.isfinite(given).all() and (given >= 0).all() and given.any(-1).all()):
         raise ZegotError(f"{name} must be finite and not negative, with a positive weight in every problem.")
     masses = jnp.asarray(given, dtype)
-    # A zero gets no gradient. A negative weight under `jit`, which cannot raise, shows as a plan of NaN.
-    masses = jnp.where(masses == 0, 0, jnp.where(masses > 0, masses, jnp.nan))
-    return jnp.broadcast_to(masses / masses.sum(-1, keepdims=True), shape)
+    masses = jnp.where(masses == 0, 0, masses)  # so that a zero gets no gradient
+    # Under `jit` a negative weight cannot raise. It gives a total of zero, and so a plan that has not converged.
+    totals = jnp.where((masses >= 0).all(-1, keepdims=True), masses.sum(-1, keepdims=True), 0)
+    return jnp.broadcast_to(masses / totals, shape)
+
+
+def as_array(values: Any) -> Any:
+    """A NumPy array if the values are known, so that they can be checked."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return jnp.asarray(values) if is_traced else np.asarray(values)
+
+
+def broadcasts(shape: tuple[Any, ...], target: tuple[Any, ...]) -> bool:
+    ends = zip(shape[::-1], target[::-1], strict=False)
+    return len(shape) <= len(target) and all(size in (1, full) for size, full in ends)
+
+
+def safe_log(masses: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Zero where there is no mass, so that neither a product with that mass nor a derivative is NaN."""
+    return jnp.log(jnp.where(masses > 0, masses, 1))

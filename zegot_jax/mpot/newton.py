@@ -2,6 +2,10 @@
 
 With the pixel potentials eliminated, the dual is `mean(f) - mean_m logsumexp_n(logits + f)`, each mean weighted by its
 marginal. It is concave, its gradient is the error of the prompt marginal, and its Hessian is a graph Laplacian.
+
+The steps come in rounds. Each round makes its logits afresh from the caller's scores and the potentials found so far,
+so no rounding is carried over. Cosines need one round. If the solution is very far from the start, later rounds raise
+epsilon until it is near, and then lower it again (epsilon-scaling).
 """
 
 import functools
@@ -14,59 +18,155 @@ from jaxtyping import Array, Bool, Float, Int
 
 from zegot_jax.mpot import schur
 from zegot_jax.mpot.batching import varying_with
-from zegot_jax.mpot.marginals import Marginals
+from zegot_jax.mpot.kernels import Offsets, Problem, Scalar, shifted_scores, stable_kernel
+from zegot_jax.mpot.marginals import Marginals, safe_log
 
-_MAX_STEPS = 60
-# Potentials this close to the start cannot bring back a kernel entry that underflowed there, at exp(-87).
-_KERNEL_REACH = 25.0
+_MAX_STEPS = 500
+# These distances are in units of epsilon.
+_KERNEL_REACH = 25.0  # a move this short cannot bring back a kernel entry that underflowed, at exp(-87)
+_LONG_STEP = 64.0
+_LARGEST_RADIUS = 1e6
+_OUTLIER = 200.0
+# And these are factors of epsilon.
+_HEATING, _COOLING = 8.0, 4.0
+_HOTTEST = 1e14  # `Offsets` cannot resolve a longer way in float32
+
+
+class Balance(NamedTuple):
+    """The solution, as a kernel that has `absorbed` most of the potentials, and a `scaling` of its rows."""
+
+    absorbed: Float[Array, " N"]  # in the units of the scores
+    kernel: Problem
+    scaling: Float[Array, " N"]
+    kernel_error: Scalar  # the relative error that rounding may have left in the entries that carry mass
+    steps: Int[Array, ""]
+
+    def potentials(self, epsilon: Scalar) -> Float[Array, " N"]:
+        return self.absorbed + epsilon * jnp.log(self.scaling)
 
 
 class _Point(NamedTuple):
     potentials: Float[Array, " N"]
-    dual: Float[Array, ""]
+    dual: Scalar
     gradient: Float[Array, " N"]
     coupling: Float[Array, "N N"]
 
 
-class Balance(NamedTuple):
-    """The solution, as a kernel that has `absorbed` most of the potentials, and the `rest` of them."""
-
-    absorbed: Float[Array, " N"]
-    kernel: Float[Array, "N M"]
-    rest: Float[Array, " N"]
-    steps: Int[Array, ""]
-
-    @property
-    def potentials(self) -> Float[Array, " N"]:
-        return self.absorbed + self.rest
-
-    @property
-    def scaling(self) -> Float[Array, " N"]:
-        return jnp.exp(self.rest)
-
-    @property
-    def shares(self) -> Float[Array, "N M"]:
-        """`softmax(logits + potentials, axis=0)`, which gives each prompt its mass."""
-        return self.kernel * self.scaling[:, None] / schur.column_sums(self.scaling, self.kernel)
-
-
 class _Search(NamedTuple):
     point: _Point
-    radius: Float[Array, ""]
+    radius: Scalar
     proposal: Float[Array, " N"]  # the next step
     steps: Int[Array, ""]
 
 
-def stable_kernel(logits: Float[Array, "N M"], marginals: Marginals) -> tuple[Float[Array, "N M"], Float[Array, " M"]]:
-    """`exp(logits - top)`, and `top`, the largest logit of each pixel. A prompt without mass gets zeros."""
+class _Setting(NamedTuple):
+    """Where a round begins."""
+
+    offsets: Offsets
+    heat: Scalar  # the round's epsilon, over the caller's
+    may_heat: Bool[Array, ""]
+    radius: Scalar
+    steps: Int[Array, ""]
+
+
+class _Round(NamedTuple):
+    balance: Balance
+    is_last: Bool[Array, ""]
+    following: _Setting
+
+
+def balance_prompts(scores: Problem, marginals: Marginals, epsilon: Scalar, tolerance: float) -> Balance:
+    """`scores` may hold -inf. If no plan is feasible the steps run out, and the kernel is still that of `epsilon`."""
+    start = _start(scores, marginals, epsilon)
     if marginals.prompts is not None:
-        logits = jnp.where(marginals.prompts[:, None] > 0, logits, -jnp.inf)
-    top = schur.column_maxima(jax.lax.stop_gradient(logits))
-    return jnp.exp(logits - top), top
+        scores = jnp.where(marginals.prompts[:, None] > 0, scores, -jnp.inf)
+    play = functools.partial(_play_round, scores, marginals, epsilon, tolerance)
+    first = play(start, is_first=True)
+    return jax.lax.while_loop(
+        lambda done: ~done.is_last, lambda done: play(done.following, is_first=False), varying_with(scores, first)
+    ).balance
+
+
+def _start(scores: Problem, marginals: Marginals, epsilon: Scalar) -> _Setting:
+    """Levelling the rows' means is the better guess, but one forbidden pair ruins a mean. Then their maxima serve."""
+    best = (scores if marginals.pixels is None else jnp.where(marginals.pixels > 0, scores, -jnp.inf)).max(1)
+    mean = marginals.pixel_mean(scores)
+    spread = (best - mean).max() / epsilon
+    levels = jnp.where(spread < _OUTLIER, mean, best)
+    offsets = Offsets(-levels, jnp.zeros_like(levels))
+    radius = 2 + jnp.where(spread < _OUTLIER, spread / 2, 0)
+    return _Setting(offsets, jnp.ones_like(epsilon), jnp.array(True), radius, jnp.zeros((), jnp.int32))
+
+
+def _play_round(
+    scores: Problem, marginals: Marginals, epsilon: Scalar, tolerance: float, setting: _Setting, is_first: bool
+) -> _Round:
+    """The first round takes two short cuts: it adds the offsets plainly, and its steps only rescale one kernel.
+
+    Both are sound while the numbers are small. If they are not, another round follows.
+    """
+    offsets, heat, may_heat, radius, steps = setting
+    rounding, ones = jnp.finfo(scores.dtype).eps, jnp.ones_like(offsets.high)
+    log_masses = 0 * ones if marginals.prompts is None else safe_log(marginals.prompts)
+    absorbed = offsets.high + (offsets.low + epsilon * log_masses)
+    if is_first:
+        kernel, top = stable_kernel(scores + absorbed[:, None], epsilon)
+    else:
+        logits = shifted_scores(scores, offsets) * (1 / (heat * epsilon)) + log_masses[:, None]
+        kernel, top = stable_kernel(logits)
+
+    def evaluate(move: Float[Array, " N"]) -> _Point:
+        if is_first:
+            return _point(move, kernel, jnp.exp(move), marginals)
+        weights, new_top = stable_kernel(logits + move[:, None])
+        point = _point(move, weights, ones, marginals)
+        return point._replace(dual=point.dual - marginals.pixel_mean(new_top - top))
+
+    def goal(search: _Search) -> Scalar:
+        # The potentials cannot move by less than their own rounding, so the error has a floor.
+        stiffness = search.point.coupling.sum() - jnp.trace(search.point.coupling)
+        floor = 4 + jnp.abs(search.point.potentials).max() * stiffness
+        # Where a plan splits into blocks the dual is flat, and the rounding of a long sum would pass for a slope.
+        is_flat = jnp.abs(search.proposal).max() > search.radius / 2
+        return jnp.maximum(tolerance, rounding * (floor + is_flat * jnp.sqrt(scores.shape[1] * ones[0])))
+
+    def unfinished(search: _Search) -> Bool[Array, ""]:
+        error = jnp.minimum(jnp.abs(search.point.gradient).sum(), _error_after_proposal(search))
+        return (error > goal(search)) & (search.steps < _MAX_STEPS)
+
+    def goes_too_far(search: _Search) -> Bool[Array, ""]:
+        if is_first:
+            return jnp.abs(search.point.potentials + search.proposal).max() > _KERNEL_REACH
+        # A banded mask chains the prompts, and the steps along a chain add up at any epsilon.
+        return may_heat & (jnp.abs(search.proposal).max() > _LONG_STEP + 2 * len(ones))
+
+    search = jax.lax.while_loop(
+        lambda search: unfinished(search) & ~goes_too_far(search),
+        functools.partial(_advance, evaluate),
+        varying_with(kernel, _propose(_point(0 * ones, kernel, ones, marginals), radius, steps)),
+    )
+    # A last step that is this safe needs no trial.
+    is_safe = _error_after_proposal(search) <= jnp.minimum(jnp.abs(search.point.gradient).sum(), goal(search))
+    move, steps = search.point.potentials + jnp.where(is_safe, search.proposal, 0), search.steps + is_safe
+
+    was_cut_short, is_near = unfinished(search), ~(jnp.abs(move).max() > _KERNEL_REACH)  # NaN ends the rounds
+    size = jnp.abs(offsets.low).max() / epsilon + marginals.pixel_mean(jnp.abs(top))  # of what was rounded
+    if is_first:
+        was_cut_short |= size > _KERNEL_REACH
+        next_heat, next_radius = heat, jnp.minimum(search.radius, _LONG_STEP)
+    else:
+        cooler = jnp.where(steps < _MAX_STEPS, jnp.maximum(heat / _COOLING, 1), 1)
+        next_heat = jnp.where(was_cut_short, heat * _HEATING, cooler)
+        next_radius = jnp.where(was_cut_short, _LONG_STEP / 2, _COOLING) * ones[0]
+        may_heat &= was_cut_short & (next_heat < _HOTTEST)
+    following = _Setting(offsets.moved(move * (heat * epsilon), marginals), next_heat, may_heat, next_radius, steps)
+
+    balance = Balance(absorbed, kernel, jnp.exp(jnp.where(is_near, move, 0)), rounding / 2 * size, steps)
+    return _Round(balance, (heat == 1) & is_near & ~was_cut_short, following)
 
 
 def _point(
-    potentials: Float[Array, " N"], kernel: Float[Array, "N M"], scaling: Float[Array, " N"], marginals: Marginals
+    potentials: Float[Array, " N"], kernel: Problem, scaling: Float[Array, " N"], marginals: Marginals
 ) -> _Point:
     totals, masses = schur.column_sums(scaling, kernel), marginals.of_prompts(kernel)
     coupling = schur.coupling(kernel, jnp.sqrt(marginals.of_pixels(kernel)) / totals) * scaling * scaling[:, None]
@@ -74,7 +174,7 @@ def _point(
     return _Point(potentials, dual, masses - coupling.sum(1), coupling)
 
 
-def _propose(point: _Point, radius: Float[Array, ""], steps: Int[Array, ""]) -> _Search:
+def _propose(point: _Point, radius: Scalar, steps: Int[Array, ""]) -> _Search:
     # This damping keeps a step within `radius` where the dual is flat, and vanishes at the optimum.
     damping = jnp.abs(point.gradient).max() / radius
     return _Search(point, radius, schur.solve_laplacian(point.coupling, point.gradient, damping), steps)
@@ -87,65 +187,13 @@ def _advance(evaluate: Callable[[Array], _Point], search: _Search) -> _Search:
     # Near the optimum the dual's gain is lost in rounding, and the slopes measure it better.
     rounding = jnp.finfo(step.dtype).eps * (1 + jnp.abs(point.dual) + jnp.abs(point.potentials).max())
     gain = jnp.where(slope_before > 100 * rounding, trial.dual - point.dual, (slope_before + slope_after) / 2)
-    radius = jnp.where(gain > 0.45 * slope_before, 2 * radius, radius)
+    radius = jnp.where(gain > 0.45 * slope_before, jnp.minimum(2 * radius, _LARGEST_RADIUS), radius)
     radius = jnp.where(gain > 0.25 * slope_before, radius, jnp.minimum(radius, jnp.abs(step).max()) / 2)
     point = jax.tree.map(lambda new, old: jnp.where(gain > 0.05 * slope_before, new, old), trial, point)
     return _propose(point, radius, steps + 1)
 
 
-def _error_after_proposal(search: _Search) -> Float[Array, ""]:
+def _error_after_proposal(search: _Search) -> Scalar:
     """Over a short step the Hessian changes by a share of about the step's range, and so does the damping."""
     shrinkage = jnp.ptp(search.proposal) * (1 + len(search.proposal) / search.radius)
     return jnp.abs(search.point.gradient).sum() * shrinkage
-
-
-def balance_prompts(logits: Float[Array, "N M"], marginals: Marginals, tolerance: float) -> Balance:
-    start = -marginals.pixel_mean(logits)
-    if marginals.prompts is not None:
-        start += jnp.log(jnp.where(marginals.prompts > 0, marginals.prompts / marginals.prompts.max(), 1))
-    kernel, top = stable_kernel(logits + start[:, None], marginals)
-
-    def nearby(move: Float[Array, " N"]) -> _Point:
-        """Half the work of `anywhere`, since it only rescales the kernel of the start."""
-        return _point(move, kernel, jnp.exp(move), marginals)
-
-    def anywhere(move: Float[Array, " N"]) -> _Point:
-        weights, new_top = stable_kernel(logits + (start + move)[:, None], marginals)
-        point = _point(move, weights, jnp.ones_like(move), marginals)
-        return point._replace(dual=point.dual - marginals.pixel_mean(new_top - top))
-
-    def goal(point: _Point) -> Float[Array, ""]:
-        # The potentials cannot move by less than their own rounding, so the error has a floor.
-        stiffness = point.coupling.sum() - jnp.trace(point.coupling)
-        floor = jnp.finfo(logits.dtype).eps * (4 + jnp.abs(start + point.potentials).max() * stiffness)
-        return jnp.maximum(tolerance, floor)
-
-    def unfinished(search: _Search) -> Bool[Array, ""]:
-        error = jnp.minimum(jnp.abs(search.point.gradient).sum(), _error_after_proposal(search))
-        return (error > goal(search.point)) & (search.steps < _MAX_STEPS)
-
-    def within_reach(search: _Search) -> Bool[Array, ""]:
-        return unfinished(search) & (jnp.abs(search.point.potentials + search.proposal).max() < _KERNEL_REACH)
-
-    spread = jnp.maximum(marginals.pixel_mean(top), 0)  # how far the best prompt of a pixel stands out
-    search = _propose(nearby(jnp.zeros_like(start)), 2 + spread, jnp.zeros((), jnp.int32))
-    search = varying_with(kernel, search)
-    near_steps = functools.partial(jax.lax.while_loop, within_reach, functools.partial(_advance, nearby))
-    # On an accelerator launches cost more than arithmetic, so there the second loop does it all.
-    search = jax.lax.platform_dependent(search, cpu=near_steps, default=lambda search: search)
-    search = jax.lax.while_loop(unfinished, functools.partial(_advance, anywhere), search)
-    # A last step that is this safe needs no trial.
-    last = _error_after_proposal(search) <= jnp.minimum(jnp.abs(search.point.gradient).sum(), goal(search.point))
-    move = search.point.potentials + jnp.where(last, search.proposal, 0)
-
-    def absorb(balance: Balance) -> Balance:
-        fresh, _ = stable_kernel(logits + balance.potentials[:, None], marginals)
-        return Balance(balance.potentials, fresh, jnp.zeros_like(move), balance.steps)
-
-    def out_of_reach(balance: Balance) -> Bool[Array, ""]:
-        return jnp.abs(balance.rest).max() > _KERNEL_REACH
-
-    # Under `vmap` a `cond` would run both ways. A loop that turns once at most runs only if some problem needs it.
-    if_needed = functools.partial(jax.lax.while_loop, out_of_reach, absorb)
-    balance = Balance(start, kernel, move, search.steps + last)
-    return jax.lax.platform_dependent(varying_with(kernel, balance), cpu=if_needed, default=absorb)

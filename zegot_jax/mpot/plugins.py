@@ -19,12 +19,13 @@ from ott.solvers.linear.implicit_differentiation import ImplicitDiff
 
 from zegot_jax.errors import ZegotError
 from zegot_jax.mpot import implicit, newton, schur
-from zegot_jax.mpot.implicit import Epsilon, Problem, Solution
-from zegot_jax.mpot.marginals import Marginals
-from zegot_jax.mpot.solver import dual_potentials
+from zegot_jax.mpot.duals import centre_of, dual_potentials
+from zegot_jax.mpot.implicit import Solution
+from zegot_jax.mpot.kernels import Problem, Scalar
+from zegot_jax.mpot.marginals import Marginals, safe_log
 
 _LARGEST_SMALL_SIDE = 1024  # a step costs its cube
-_FORBIDDEN = 100  # in units of epsilon: enough to make a kernel's entry vanish
+_HARMLESS_SHIFT = 20  # in units of epsilon
 Pair = tuple[Float[Array, " n"], Float[Array, " m"]]
 
 
@@ -39,8 +40,8 @@ class NewtonInitializer(SinkhornInitializer):
         tolerance: The L1 error of the marginals at which the steps stop. Zero goes on to the level of rounding.
 
     Raises:
-        ZegotError: When called on a problem that is unbalanced, has no small side, has no cost matrix, or has a
-            schedule for epsilon.
+        ZegotError: When called on a problem that is unbalanced, has no small side, has no cost matrix, is in
+            16-bit floats, or has a schedule for epsilon.
 
     References:
         It is an `ott.initializers.linear.initializers.SinkhornInitializer`, and docs/mpot.md derives the steps.
@@ -69,11 +70,12 @@ class NewtonInitializer(SinkhornInitializer):
         mass = 1 if problem.is_uniform else problem.a.sum()
         marginals = Marginals() if problem.is_uniform else Marginals(problem.a / mass, problem.b / problem.b.sum())
         if lse_mode:
-            scores, epsilon = -problem.geom.cost_matrix, jnp.asarray(problem.epsilon, problem.dtype)
+            scores, epsilon = -jnp.asarray(problem.geom.cost_matrix), problem.epsilon
         else:
             kernel = problem.geom.kernel_matrix
-            scores, epsilon = jnp.log(jnp.maximum(kernel, jnp.finfo(kernel.dtype).tiny)), jnp.ones((), kernel.dtype)
-        f, g = _newton_potentials(_finite(marginals.masked(scores), epsilon), marginals, epsilon, self.tolerance)
+            scores, epsilon = jnp.where(kernel == 0, -jnp.inf, safe_log(kernel)), 1
+        epsilon = jnp.asarray(epsilon, scores.dtype)
+        f, g = _newton_potentials(marginals.masked(scores), marginals, epsilon, self.tolerance)
         g += epsilon * jnp.log(mass)
         return (f, g) if lse_mode else (jnp.exp(f), jnp.exp(g))
 
@@ -82,22 +84,22 @@ class NewtonInitializer(SinkhornInitializer):
 
 
 @jax.jit(static_argnums=3)
-def _newton_potentials(scores: Problem, marginals: Marginals, epsilon: Epsilon, tolerance: float) -> Pair:
-    def by_newton(logits: Problem, masses: Marginals) -> Solution:
-        balance = newton.balance_prompts(logits, masses, tolerance)
-        return Solution(balance.shares * masses.of_pixels(logits), balance.potentials, balance.steps)
+def _newton_potentials(scores: Problem, marginals: Marginals, epsilon: Scalar, tolerance: float) -> Pair:
+    def by_newton(scores: Problem, masses: Marginals, epsilon: Scalar) -> Solution:
+        found = newton.balance_prompts(scores, masses, epsilon, tolerance)
+        pixels = masses.of_pixels(scores) / schur.column_sums(found.scaling, found.kernel)
+        plan = found.kernel * found.scaling[:, None] * pixels
+        return Solution(plan, found.potentials(epsilon), found.steps, found.kernel_error)
 
     is_tall = scores.shape[0] > scores.shape[1]
-    wide = (scores.T, marginals.transposed) if is_tall else (scores, marginals)
-    solution = implicit.solve(by_newton, *jax.tree.map(lambda part: part[None], wide), epsilon)
-    return dual_potentials(scores, marginals, epsilon, epsilon * solution.potentials[0], of_pixels=is_tall)
-
-
-def _finite(scores: Problem, epsilon: Epsilon) -> Problem:
-    """An infinite cost forbids a pair. Newton needs a number, and gets one that no plan would pay."""
-    forbidden = jnp.isneginf(scores)
-    largest = jnp.where(forbidden, 0, jnp.abs(scores)).max()
-    return jnp.where(forbidden, -jax.lax.stop_gradient(3 * largest + _FORBIDDEN * epsilon), scores)
+    wide = (scores.T, marginals.transposed, epsilon) if is_tall else (scores, marginals, epsilon)
+    (plan,), (known,), *_ = implicit.solve(by_newton, *jax.tree.map(lambda part: part[None], wide))
+    f, g = dual_potentials(scores, plan.T if is_tall else plan, epsilon, known, of_pixels=is_tall)
+    # Centring would spread one row's large offset over all of f and g, and OTT's sums of them would lose digits.
+    masses = marginals.of_prompts(scores)
+    centre, typical = centre_of(f, masses), f[jnp.where(masses > 0, jnp.abs(f - (masses * f).sum()), jnp.inf).argmin()]
+    centre = jnp.where(jnp.abs(centre - typical) < _HARMLESS_SHIFT * epsilon, centre, typical)
+    return f - centre, g + centre
 
 
 def _identity(values: Array) -> Array:
@@ -112,8 +114,8 @@ class SchurImplicitDiff(ImplicitDiff):
     defined up to a constant, and are differentiated as `Sinkhorn(recenter_potentials=True)` gives them.
 
     Raises:
-        ZegotError: When the gradient is taken of a problem that is unbalanced, has no small side, or has no cost
-            matrix.
+        ZegotError: When the gradient is taken of a problem that is unbalanced, has no small side, has no cost
+            matrix, or is in 16-bit floats.
 
     References:
         It replaces the linear solve of `ott.solvers.linear.implicit_differentiation.ImplicitDiff`; see docs/mpot.md.
@@ -121,6 +123,12 @@ class SchurImplicitDiff(ImplicitDiff):
 
     def __init__(self) -> None:
         super().__init__(symmetric=True, precondition_fun=_identity)
+
+    def replace(self, **changes: Any) -> "SchurImplicitDiff":
+        """OTT's divergence marks some of its problems as `symmetric`. The direct solve is the same for those."""
+        if others := sorted(changes.keys() - {"symmetric"}):
+            raise ZegotError(f"SchurImplicitDiff has no setting {others[0]}, since it uses no iterative solver.")
+        return self
 
     def solve(
         self, gr: Pair, ot_prob: LinearProblem, f: Float[Array, " n"], g: Float[Array, " m"], lse_mode: bool
@@ -140,8 +148,12 @@ class SchurImplicitDiff(ImplicitDiff):
         if len(f) > len(g):
             columns, rows = schur.rebalance(plan.T, plan.sum(1), of_columns, of_rows)
         else:
-            rows, columns = schur.rebalance(plan, plan.sum(0), of_rows, of_columns)
+            rows, columns = schur.rebalance(plan, self._column_sums(plan, ot_prob), of_rows, of_columns)
         return jnp.concatenate([rows, columns]) * (geometry.epsilon / mass)
+
+    def _column_sums(self, plan: Problem, problem: LinearProblem) -> Float[Array, " m"] | None:
+        """The plan's own. If it splits into blocks, the solve would magnify their small difference from `b`."""
+        return plan.sum(0)
 
     def tree_flatten(self) -> tuple[tuple[()], None]:
         return (), None
@@ -159,6 +171,11 @@ def _require_served(plug_in: object, problem: LinearProblem) -> None:
         refuse(f"an unbalanced problem (tau_a={problem.tau_a}, tau_b={problem.tau_b})")
     if isinstance(problem.geom, Grid):
         refuse("a Grid, which has no cost matrix")
+    if problem.dtype in (jnp.bfloat16, jnp.float16):
+        raise ZegotError(
+            f"{type(plug_in).__name__} cannot serve a geometry in {problem.dtype}, which has too few digits for OTT's "
+            "iterations to converge. Cast its costs or points to float32."
+        )
     if min(problem.geom.shape) > _LARGEST_SMALL_SIDE:
         refuse(f"a problem of shape {problem.geom.shape}, since neither side is as small as {_LARGEST_SMALL_SIDE}")
     if not any(isinstance(masses, jax.core.Tracer) for masses in (problem.a, problem.b)):

@@ -93,17 +93,15 @@ def solve_laplacian(
 
     L is built from the off-diagonal weights, because the textbook `diag(row sums) - weights` cancels to noise on a
     sharp plan. A rank-one term removes L's null direction, the constant shift of the potentials. A plan that splits
-    into blocks has one such direction for each block, and a ridge at rounding level covers those.
+    into blocks has one such direction for each block, and a ridge at rounding level covers those. Both are in
+    proportion to each row's own size, so that they do not swamp a prompt of little mass.
     """
-    identity = jnp.eye(len(weights), dtype=weights.dtype)
-    present = (weights.sum(1) > 0).astype(weights.dtype)  # a prompt without mass stays where it is
-    count = jnp.maximum(present.sum(), 1)
+    identity, rounding = jnp.eye(len(weights), dtype=weights.dtype), jnp.finfo(weights.dtype).eps
     links = weights * (1 - identity)
-    degrees = links.sum(1)
-    rounding = jnp.finfo(weights.dtype).eps
-    diagonal = degrees + ridge + 4 * rounding * (degrees.max() + 1e-2 / count)
-    system = identity * diagonal - links + present[:, None] * present * degrees.sum() / count**2
-    return solve_positive_definite(system, right_side - present * right_side.sum() / count)
+    degrees, masses = links.sum(1), weights.sum(1)
+    diagonal = degrees + ridge + 4 * rounding * (degrees + masses / 100) + rounding**2
+    system = identity * diagonal - links + degrees[:, None] * (degrees / (degrees.sum() + rounding**2))
+    return solve_positive_definite(system, right_side - masses * (right_side.sum() / masses.sum()))
 
 
 def solve_positive_definite(matrix: Matrix, right_side: Float[Array, " N"]) -> Float[Array, " N"]:

@@ -14,14 +14,15 @@ from jaxtyping import Array, Float
 from ott.geometry.geometry import Geometry
 from ott.problems.linear.linear_problem import LinearProblem
 from ott.solvers.linear.implicit_differentiation import ImplicitDiff
-from ott.solvers.linear.sinkhorn import Sinkhorn, SinkhornState
+from ott.solvers.linear.sinkhorn import Sinkhorn, SinkhornOutput, SinkhornState
 
 from zegot_jax.errors import ZegotError
 from zegot_jax.mpot import implicit, newton
 from zegot_jax.mpot.batching import for_each_problem, varying_axes, varying_with
-from zegot_jax.mpot.implicit import Epsilon, Problem, Problems, Solution, logits_of
+from zegot_jax.mpot.implicit import Epsilons, Problems, Solution
+from zegot_jax.mpot.kernels import Problem, Scalar
 from zegot_jax.mpot.marginals import Marginals
-from zegot_jax.mpot.plugins import NewtonInitializer, SchurImplicitDiff
+from zegot_jax.mpot.plugins import Pair, SchurImplicitDiff
 from zegot_jax.mpot.schur import column_sums, product
 
 STOCK_SETTINGS: dict[str, dict[str, Any]] = {
@@ -39,7 +40,7 @@ _NEWTON_MARGIN = 10  # Newton aims this far below the tolerance, so that one ite
 
 
 def solve_with_stock_ott(
-    method: str, scores: Problems, marginals: Marginals, epsilon: Epsilon, tolerance: float, max_iterations: int
+    method: str, scores: Problems, marginals: Marginals, epsilon: Epsilons, tolerance: float, max_iterations: int
 ) -> Solution:
     """OTT's solver as it ships, for comparison."""
     if varying_axes(scores):
@@ -51,9 +52,9 @@ def solve_with_stock_ott(
 
     def run(scores: Array, marginals: Marginals, epsilon: Array) -> Solution:
         out = solver(LinearProblem(Geometry(cost_matrix=1 - scores, epsilon=epsilon), *marginals))
-        return Solution(out.matrix, jnp.where(jnp.isneginf(out.f), 0, out.f) / epsilon, out.n_iters)
+        return Solution(out.matrix, _finite(out.f), out.n_iters, jnp.zeros_like(epsilon))
 
-    return jax.vmap(functools.partial(_at_full_precision, run), (0, 0, None))(scores, marginals, epsilon)
+    return jax.vmap(functools.partial(_at_full_precision, run))(scores, marginals, epsilon)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -77,53 +78,66 @@ _at_full_precision.defvjp(_forward, _backward)
 
 
 def solve_with_our_rule(
-    scores: Problems, marginals: Marginals, epsilon: Epsilon, tolerance: float, max_iterations: int
+    scores: Problems, marginals: Marginals, epsilon: Epsilons, tolerance: float, max_iterations: int
 ) -> Solution:
     """The method `implicit`."""
 
-    def solve(logits: Problem, masses: Marginals) -> Solution:
-        start = newton.balance_prompts(logits, masses, tolerance / _NEWTON_MARGIN)
-        scaled = _scale(start.kernel, masses, start.scaling, tolerance, max_iterations)
-        return Solution(scaled.plan, start.absorbed + scaled.potentials, start.steps + scaled.iterations)
+    def solve(scores: Problem, masses: Marginals, epsilon: Scalar) -> Solution:
+        start = newton.balance_prompts(scores, masses, epsilon, tolerance / _NEWTON_MARGIN)
+        return _finish(start, scores, masses, epsilon, tolerance, max_iterations)
 
     return implicit.solve(solve, scores, marginals, epsilon)
 
 
 def solve_with_otts_rule(
-    scores: Problems, marginals: Marginals, epsilon: Epsilon, tolerance: float, max_iterations: int
+    scores: Problems, marginals: Marginals, epsilon: Epsilons, tolerance: float, max_iterations: int
 ) -> Solution:
     """The method `ott_schur`. No plan depends on what is folded into its kernel, so that needs no derivative."""
-    initializer = NewtonInitializer(tolerance / _NEWTON_MARGIN)
-
-    def initialise(logits: Problem, masses: Marginals) -> Float[Array, " N"]:
-        return initializer.init_fu(LinearProblem(Geometry(cost_matrix=-logits, epsilon=1.0), *masses), lse_mode=True)
-
-    def finish(logits: Problem, masses: Marginals, start: Float[Array, " N"]) -> Solution:
-        kernel, _ = newton.stable_kernel(logits + start[:, None], masses)
-        scaled = _scale(kernel, masses, jnp.ones_like(start), tolerance, max_iterations)
-        return scaled._replace(potentials=start + scaled.potentials)
-
-    logits = logits_of(scores, epsilon)
-    starts = for_each_problem(initialise, *jax.lax.stop_gradient((logits, marginals)))
-    return jax.vmap(finish)(logits, marginals, starts)
+    balance = functools.partial(newton.balance_prompts, tolerance=tolerance / _NEWTON_MARGIN)
+    starts = for_each_problem(balance, *jax.lax.stop_gradient((scores, marginals, epsilon)))
+    finish = functools.partial(_finish, tolerance=tolerance, max_iterations=max_iterations)
+    return jax.vmap(finish)(starts, scores, marginals, epsilon)
 
 
-def _scale(
-    kernel: Problem, marginals: Marginals, scaling: Float[Array, " N"], tolerance: float, max_iterations: int
+def _finish(
+    start: newton.Balance, scores: Problem, marginals: Marginals, epsilon: Scalar, tolerance: float, max_iterations: int
 ) -> Solution:
     solver = _ShardableSinkhorn(
         lse_mode=False,
         threshold=tolerance / 2,
         inner_iterations=1,
         max_iterations=max_iterations,
-        implicit_diff=SchurImplicitDiff(),
+        implicit_diff=_ExactColumnsDiff(),
     )
-    geometry = _FixedKernel(kernel_matrix=kernel)
-    out = solver(LinearProblem(geometry, *marginals), init=(scaling, jnp.ones_like(kernel[0])))
-    scaling = geometry.scaling_from_potential(out.f)
-    # Half an iteration costs less than reading the pixels' scalings back from their logarithms.
-    plan = kernel * scaling[:, None] * (marginals.of_pixels(kernel) / column_sums(scaling, kernel))
-    return Solution(plan, jnp.where(jnp.isneginf(out.f), 0, out.f), out.n_iters)
+    geometry = _FixedKernel(kernel_matrix=_scaled(start.kernel, scores, epsilon, None))
+    out = solver(LinearProblem(geometry, *marginals), init=(start.scaling, jnp.ones_like(scores[0])))
+    plan = _scaled(start.kernel, scores, epsilon, out.potentials)
+    # The most mass that the entries which underflowed could have carried.
+    underflow = jnp.finfo(plan.dtype).tiny * jnp.exp(out.f).sum() * jnp.exp(out.g).sum()
+    kernel_error = jax.lax.stop_gradient(start.kernel_error + underflow)
+    return Solution(plan, start.absorbed + epsilon * _finite(out.f), start.steps + out.n_iters, kernel_error)
+
+
+@jax.custom_jvp
+def _scaled(kernel: Problem, scores: Problem, epsilon: Scalar, logs: Pair | None) -> Problem:
+    """Newton's `kernel`, scaled by any `exp(logs)`. It gets the derivative of `exp((scores + constants) / epsilon)`."""
+    return kernel if logs is None else kernel * jnp.exp(logs[0])[:, None] * jnp.exp(logs[1])
+
+
+@functools.partial(_scaled.defjvp, symbolic_zeros=True)
+def _scaled_change(inputs: Any, tangents: Any) -> tuple[Problem, Problem]:
+    kernel, _, epsilon, _ = inputs
+    _, scores_change, epsilon_change, logs_change = implicit.without_zeros(tangents)
+    change = implicit.log_change(kernel, epsilon, scores_change, epsilon_change)
+    if logs_change is not None:
+        change += logs_change[0][:, None] + logs_change[1]
+    scaled = _scaled(*inputs)
+    return scaled, scaled * change
+
+
+def _finite(potentials: Float[Array, " N"]) -> Float[Array, " N"]:
+    """OTT gives -inf to a row without mass."""
+    return jnp.where(jnp.isneginf(potentials), 0, potentials)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -139,6 +153,9 @@ class _FixedKernel(Geometry):
     @property
     def kernel_matrix(self) -> Problem:
         return self._kernel_matrix
+
+    def scaling_from_potential(self, potential: Float[Array, " side"]) -> Float[Array, " side"]:
+        return jnp.exp(potential)
 
     def apply_kernel(self, vec: Float[Array, " in"], eps: Any = None, axis: int = 0) -> Float[Array, " out"]:
         return product(vec, self.kernel_matrix) if axis == 0 else product(self.kernel_matrix, vec)
@@ -157,3 +174,16 @@ class _ShardableSinkhorn(Sinkhorn):
         state = self.kernel_step(ot_prob, state, iteration)
         error = functools.partial(state.solution_error, lse_mode=False, parallel_dual_updates=False, recenter=False)
         return state.set(errors=state.errors.at[iteration].set(error(ot_prob, self.norm_error)))
+
+    def output_from_state(self, ot_prob: LinearProblem, state: SinkhornState) -> SinkhornOutput:
+        """Half an iteration more gives every pixel exactly its mass, which both derivatives rely on."""
+        pixels = ot_prob.b / column_sums(state.fu, ot_prob.geom.kernel_matrix)
+        return super().output_from_state(ot_prob, state.set(potentials=(state.fu, pixels)))
+
+
+@jax.tree_util.register_pytree_node_class
+class _ExactColumnsDiff(SchurImplicitDiff):
+    """Saves adding up columns whose sums are known."""
+
+    def _column_sums(self, plan: Problem, problem: LinearProblem) -> Float[Array, " M"] | None:
+        return None if problem.is_uniform else problem.b

@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, Real, Shaped
 
 from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.mpot.batching import sharded_like, varying_with
+from zegot_jax.mpot.duals import Potentials, centre_of, dual_potentials, regularised_cost
 from zegot_jax.mpot.implicit import Solution
-from zegot_jax.mpot.marginals import Marginals, normalised
+from zegot_jax.mpot.marginals import Marginals, as_array, broadcasts, normalised
 
-Potentials = tuple[Float[Array, "*batch N"], Float[Array, "*batch M"]]
 METHODS = ("implicit", "constant", "ott_schur", "ott_implicit", "ott_unrolled", "ott_default")
+_KERNEL_ALLOWANCE = 10  # times the tolerance: the bound on a kernel's error is for the worst case
 
 
 class _Unpacked(NamedTuple):
@@ -33,8 +35,8 @@ class Transport(_Unpacked):
     Attributes:
         plan: `[..., N, M]`, with a gradient.
         marginal_error: The L1 distance of the row sums from their marginal, plus that of the columns.
-        converged: Whether that is below the tolerance.
-        iterations: Sinkhorn's, plus the Newton steps of `implicit` and `constant`.
+        converged: Whether that is below the tolerance, and rounding has not changed the problem that was solved.
+        iterations: Sinkhorn's, plus any Newton steps.
         potentials: OTT's `f` and `g`, with gradients: `plan = exp((f + g - (1 - scores)) / epsilon)`. A masked row or
             column has -inf, and the rest of `f` has a mean of zero.
         cost: OTT's `reg_ot_cost`, with a gradient: `<plan, 1 - scores> + epsilon·KL(plan | a ⊗ b)`.
@@ -82,40 +84,9 @@ jax.export.register_pytree_node_serialization(
 )
 
 
-def dual_potentials(
-    scores: Float[Array, "*batch N M"],
-    marginals: Marginals,
-    epsilon: Float[Array, ""],
-    known: Float[Array, "*batch side"],
-    of_pixels: bool = False,
-) -> Potentials:
-    """Both potentials of the cost `-scores`, from those of one side. One without mass is finite, but idle."""
-    a, b = marginals.of_prompts(scores), marginals.of_pixels(scores)
-
-    def opposite(scores: Array, masses: Array, opposite_masses: Array) -> Array:
-        logits = jnp.where(masses[..., None] > 0, (scores + known[..., None]) / epsilon, -jnp.inf)
-        return epsilon * (_log(opposite_masses) - jax.nn.logsumexp(logits, axis=-2))
-
-    f, g = (opposite(scores.mT, b, a), known) if of_pixels else (known, opposite(scores, a, b))
-    centre = f.mean(-1, where=a > 0, keepdims=True)
-    return f - centre, g + centre
-
-
-def regularised_cost(potentials: Potentials, masses: Potentials, epsilon: Float[Array, ""]) -> Float[Array, "*batch"]:
-    """The dual's value, for a plan of unit mass."""
-    first, second = (
-        (mass * (potential - epsilon * _log(mass))).sum(-1) for potential, mass in zip(potentials, masses, strict=True)
-    )
-    return first + second
-
-
-def _log(masses: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return jnp.log(jnp.where(masses > 0, masses, 1))
-
-
 def transport_plan(
     scores: Real[ArrayLike, "..."],
-    epsilon: Float[ArrayLike, ""] | float = 0.05,
+    epsilon: Real[ArrayLike, "..."] | Sequence[Any] | float = 0.05,
     *,
     prompt_weights: Shaped[ArrayLike, "..."] | Sequence[Any] | None = None,
     pixel_weights: Shaped[ArrayLike, "..."] | Sequence[Any] | None = None,
@@ -130,8 +101,8 @@ def transport_plan(
     wider.
 
     Args:
-        scores: Similarities, such as cosines.
-        epsilon: The entropic regularisation, in the units of `scores`.
+        scores: Similarities, such as cosines. A very low score, or -inf, forbids a pair.
+        epsilon: The entropic regularisation, in the units of `scores`. One number, or one for each problem, `[...]`.
         prompt_weights: The rows' masses, `[..., N]`, which are scaled to sum to 1. A zero masks padding: that row of
             the plan is zero, and neither its scores nor its weight get a gradient.
         pixel_weights: The same for the columns, `[..., M]`.
@@ -155,8 +126,6 @@ def transport_plan(
     scores = jnp.asarray(scores)
     if scores.ndim < 2 or 0 in scores.shape[-2:]:
         raise ZegotError(f"scores must have shape [..., N prompts, M pixels] with N, M >= 1, not {scores.shape}.")
-    if not isinstance(epsilon, jax.core.Tracer) and not 0 < float(epsilon) < math.inf:  # type: ignore[arg-type]
-        raise ZegotError(f"epsilon must be a positive number, not {epsilon}.")
     if not tolerance > 0 or max_iterations < 1:
         raise ZegotError(f"tolerance and max_iterations must be positive, not {tolerance} and {max_iterations}.")
     scores = scores.astype(jnp.result_type(scores.dtype, jnp.float32) if scores.dtype.itemsize > 2 else jnp.float32)
@@ -166,14 +135,25 @@ def transport_plan(
         normalised("pixel_weights", pixel_weights, (*batch, pixels), scores.dtype),
     )
     solve = functools.partial(_solve_batch, method=method, tolerance=tolerance, max_iterations=max_iterations)
-    return sharded_like(solve, scores, len(batch))(scores, marginals, jnp.asarray(epsilon, scores.dtype))
+    return sharded_like(solve, scores, len(batch))(
+        scores, marginals, _checked_epsilon(epsilon, tuple(batch), scores.dtype)
+    )
+
+
+def _checked_epsilon(epsilon: Any, batch: tuple[Any, ...], dtype: np.dtype) -> Float[Array, "..."]:
+    given = as_array(epsilon)
+    if not broadcasts(given.shape, batch):
+        raise ZegotError(f"epsilon has shape {given.shape}. It must be one number, or broadcast to the batch, {batch}.")
+    if isinstance(given, np.ndarray) and not ((given > 0) & np.isfinite(given)).all():
+        raise ZegotError(f"epsilon must be positive and finite, not {epsilon}.")
+    return jnp.asarray(given, dtype)
 
 
 @jax.jit(static_argnames=("method", "tolerance", "max_iterations"))
 def _solve_batch(
     scores: Float[Array, "*batch N M"],
     marginals: Marginals,
-    epsilon: Float[Array, ""],
+    epsilon: Float[Array, "..."],
     method: str,
     tolerance: float,
     max_iterations: int,
@@ -182,21 +162,24 @@ def _solve_batch(
     scores, marginals, epsilon = varying_with(inputs, jax.lax.stop_gradient(inputs) if method == "constant" else inputs)
     scores = marginals.masked(scores)
     *batch, prompts, pixels = scores.shape
+    epsilon = jnp.broadcast_to(epsilon, batch)
     # A step costs the cube of the number of rows, so the smaller side takes their place.
     is_tall = prompts > pixels
-    wide = (scores.mT, marginals.transposed) if is_tall else (scores, marginals)
-    problems = jax.tree.map(lambda part: part.reshape(math.prod(batch), *part.shape[len(batch) :]), wide)
-    solutions = _solver(method)(*problems, epsilon, tolerance, max_iterations)
-    plans, known, iterations = (part.reshape((*batch, *part.shape[1:])) for part in solutions)
+    wide = (scores.mT, marginals.transposed, epsilon) if is_tall else (scores, marginals, epsilon)
+    problems = jax.tree.map(lambda part: part.reshape((math.prod(batch), *part.shape[len(batch) :])), wide)
+    solutions = _solver(method)(*problems, tolerance, max_iterations)
+    plans, known, iterations, kernel_error = (part.reshape((*batch, *part.shape[1:])) for part in solutions)
     plans = plans.mT if is_tall else plans
 
     masses = marginals.of_prompts(scores), marginals.of_pixels(scores)
     misfits = jax.lax.stop_gradient((plans.sum(-1) - masses[0], plans.sum(-2) - masses[1]))
     error = jnp.abs(misfits[0]).sum(-1) + jnp.abs(misfits[1]).sum(-1)
-    f, g = dual_potentials(scores, marginals, epsilon, epsilon * known, of_pixels=is_tall)
+    converged = (error < tolerance) & (kernel_error < _KERNEL_ALLOWANCE * tolerance) & (epsilon > 0)
+    f, g = dual_potentials(scores, plans, epsilon, known, of_pixels=is_tall)
     g += 1  # the cost is 1 - scores
-    potentials = jnp.where(masses[0] > 0, f, -jnp.inf), jnp.where(masses[1] > 0, g, -jnp.inf)
-    return Transport(plans, error, error < tolerance, iterations, potentials, regularised_cost((f, g), masses, epsilon))
+    centre = centre_of(f, masses[0])
+    potentials = jnp.where(masses[0] > 0, f - centre, -jnp.inf), jnp.where(masses[1] > 0, g + centre, -jnp.inf)
+    return Transport(plans, error, converged, iterations, potentials, regularised_cost((f, g), masses, epsilon))
 
 
 def _solver(method: str) -> Callable[..., Solution]:
