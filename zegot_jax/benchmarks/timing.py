@@ -8,23 +8,33 @@ import os
 import platform
 import re
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+import scipy.stats
 
 from zegot_jax import memory
 
 FORMAT_VERSION = 1
+FEWEST_ROUNDS = 6  # with fewer, not even the range of the ratios is a 95% interval
 _SHORT_MS = 100
 _SPIN_SECONDS = 0.1
 Name = TypeVar("Name")
 Work = Callable[[], Any]
+Times = dict[str, Any]  # `median_ms` and `spread_ms` over all calls, and `turns_ms`, the median of each turn
+
+
+class Ratio(NamedTuple):
+    median: float
+    low: float
+    high: float
 
 
 def fresh_process() -> ProcessPoolExecutor:
@@ -39,28 +49,46 @@ def clock(work: Work) -> float:
     return 1000 * (time.perf_counter() - start)
 
 
-def measure(works: Mapping[Name, Work], rounds: int, seconds: float = 0.0) -> dict[Name, dict[str, float]]:
+def measure(works: Mapping[Name, Work], rounds: int, seconds: float = 0.0) -> dict[Name, Times]:
     return take_turns({name: functools.partial(clock, work) for name, work in works.items()}, rounds, seconds)
 
 
-def take_turns(clocks: Mapping[Name, Callable[[], float]], rounds: int, seconds: float) -> dict[Name, dict[str, float]]:
+def take_turns(clocks: Mapping[Name, Callable[[], float]], rounds: int, seconds: float) -> dict[Name, Times]:
     """Milliseconds from each clock, which gets a warm-up call and then at least `rounds` calls and `seconds`.
 
     They take turns, so that a slow spell of a shared machine leaves their ratios alone. A library's threads spin for
     a while after its turn, so short work first waits for that to end, and warms the caches again.
     """
-    times: dict[Name, list[float]] = {name: [] for name in clocks}
+    turns: dict[Name, list[list[float]]] = {name: [] for name in clocks}
     for read in clocks.values():
         read()
-    for turn in range(1, rounds + 1):
+    for _ in range(rounds):
         for name, read in clocks.items():
-            if times[name] and times[name][-1] < _SHORT_MS:
+            if turns[name] and turns[name][-1][-1] < _SHORT_MS:
                 time.sleep(_SPIN_SECONDS)
                 read()
-            while len(times[name]) < turn or sum(times[name]) < 1000 * seconds * turn / rounds:
-                times[name].append(read())
-    quartiles = {name: np.percentile(values, [25, 50, 75]).tolist() for name, values in times.items()}
-    return {name: {"median_ms": median, "spread_ms": high - low} for name, (low, median, high) in quartiles.items()}
+            turn = [read()]
+            while sum(turn) < 1000 * seconds / rounds:
+                turn.append(read())
+            turns[name].append(turn)
+    return {name: _summary(own) for name, own in turns.items()}
+
+
+def _summary(turns: Sequence[Sequence[float]]) -> Times:
+    low, median, high = np.percentile(np.concatenate(turns), [25, 50, 75]).tolist()
+    return {"median_ms": median, "spread_ms": high - low, "turns_ms": list(map(statistics.median, turns))}
+
+
+def ratio(times: Times, baseline: Times) -> Ratio:
+    """The median over the rounds of one side's time over the other's, with the sign test's 95% interval for it.
+
+    Calls within a turn share the machine's state, so only the rounds count as samples.
+    """
+    ratios = np.sort(np.divide(times["turns_ms"], baseline["turns_ms"])).tolist()
+    if len(ratios) < FEWEST_ROUNDS:
+        raise ValueError(f"A 95% interval needs {FEWEST_ROUNDS} rounds, not {len(ratios)}.")
+    outside = int(scipy.stats.binom.ppf(0.025, len(ratios), 0.5))
+    return Ratio(statistics.median(ratios), ratios[outside - 1], ratios[-outside])
 
 
 def compile_timed(function: Any, *arguments: Any) -> tuple[Any, float]:

@@ -39,6 +39,7 @@ def add_sinkhorn_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sweep", nargs="+", default=[], choices=sweeps, help="also vary these, one at a time")
     add("--methods", nargs="+", help="default: all")
     add("--tolerance", type=_above_zero, help="the marginal error at which all stop (default: ours 1e-5, peers 1e-3)")
+    add("--rounds", type=options.positive, default=15, help="timed turns for each method (default: 15)")
     add("--seed", type=_seed, default=0, help="of the scores, and of the weights that make them one number")
     plot = Path("runs", "benchmark_sinkhorn.png")
     add("--plot", type=options.path, default=plot, metavar="FILE", help="time and error (default: %(default)s)")
@@ -62,7 +63,7 @@ def run_sinkhorn(args: argparse.Namespace) -> None:
         given["trained"] = trained_scores(args.workdir, max(args.problems or [problems.DEFAULT_PROBLEMS]), args.seed)
     sizes = args.problems, args.prompts or [4], args.pixels or [1024]
     request = problems.Request(kinds, given, *sizes, args.epsilon, args.sweep, args.seed)
-    measured = benchmark.run(request, args.methods, args.tolerance, print)
+    measured = benchmark.run(request, args.methods, args.tolerance, args.rounds, print)
     if args.json:
         write_json(args.json, measured, guarded=True)
     csv = args.csv or args.plot.with_suffix(".csv")

@@ -84,7 +84,7 @@ def solve_with_our_rule(
 
     def solve(scores: Problem, masses: Marginals, epsilon: Scalar) -> Solution:
         start = newton.balance_prompts(scores, masses, epsilon, tolerance / _NEWTON_MARGIN)
-        return _finish(start, scores, masses, epsilon, tolerance, max_iterations)
+        return _scale(start, scores, masses, epsilon, tolerance, max_iterations)
 
     return implicit.solve(solve, scores, marginals, epsilon)
 
@@ -95,11 +95,11 @@ def solve_with_otts_rule(
     """The method `ott_schur`. No plan depends on what is folded into its kernel, so that needs no derivative."""
     balance = functools.partial(newton.balance_prompts, tolerance=tolerance / _NEWTON_MARGIN)
     starts = for_each_problem(balance, *jax.lax.stop_gradient((scores, marginals, epsilon)))
-    finish = functools.partial(_finish, tolerance=tolerance, max_iterations=max_iterations)
+    finish = functools.partial(_scale, tolerance=tolerance, max_iterations=max_iterations)
     return jax.vmap(finish)(starts, scores, marginals, epsilon)
 
 
-def _finish(
+def _scale(
     start: newton.Balance, scores: Problem, marginals: Marginals, epsilon: Scalar, tolerance: float, max_iterations: int
 ) -> Solution:
     solver = _ShardableSinkhorn(
@@ -109,9 +109,9 @@ def _finish(
         max_iterations=max_iterations,
         implicit_diff=_ExactColumnsDiff(),
     )
-    geometry = _FixedKernel(kernel_matrix=_scaled(start.kernel, scores, epsilon, None))
+    geometry = _FixedKernel(kernel_matrix=_scaled_kernel(start.kernel, scores, epsilon, None))
     out = solver(LinearProblem(geometry, *marginals), init=(start.scaling, jnp.ones_like(scores[0])))
-    plan = _scaled(start.kernel, scores, epsilon, out.potentials)
+    plan = _scaled_kernel(start.kernel, scores, epsilon, out.potentials)
     # The most mass that the entries which underflowed could have carried.
     underflow = jnp.finfo(plan.dtype).tiny * jnp.exp(out.f).sum() * jnp.exp(out.g).sum()
     kernel_error = jax.lax.stop_gradient(start.kernel_error + underflow)
@@ -119,19 +119,19 @@ def _finish(
 
 
 @jax.custom_jvp
-def _scaled(kernel: Problem, scores: Problem, epsilon: Scalar, logs: Pair | None) -> Problem:
+def _scaled_kernel(kernel: Problem, scores: Problem, epsilon: Scalar, logs: Pair | None) -> Problem:
     """Newton's `kernel`, scaled by any `exp(logs)`. It gets the derivative of `exp((scores + constants) / epsilon)`."""
     return kernel if logs is None else kernel * jnp.exp(logs[0])[:, None] * jnp.exp(logs[1])
 
 
-@functools.partial(_scaled.defjvp, symbolic_zeros=True)
-def _scaled_change(inputs: Any, tangents: Any) -> tuple[Problem, Problem]:
+@functools.partial(_scaled_kernel.defjvp, symbolic_zeros=True)
+def _scaled_kernel_change(inputs: Any, tangents: Any) -> tuple[Problem, Problem]:
     kernel, _, epsilon, _ = inputs
     _, scores_change, epsilon_change, logs_change = implicit.without_zeros(tangents)
     change = implicit.log_change(kernel, epsilon, scores_change, epsilon_change)
     if logs_change is not None:
         change += logs_change[0][:, None] + logs_change[1]
-    scaled = _scaled(*inputs)
+    scaled = _scaled_kernel(*inputs)
     return scaled, scaled * change
 
 

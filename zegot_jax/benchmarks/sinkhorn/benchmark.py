@@ -11,36 +11,37 @@ from zegot_jax.benchmarks import timing
 from zegot_jax.benchmarks.sinkhorn import problems
 from zegot_jax.benchmarks.sinkhorn.problems import Case, Problems, Request
 from zegot_jax.benchmarks.sinkhorn.solvers import SOLVERS, Ready, Solver
-from zegot_jax.errors import require_choice
+from zegot_jax.errors import ZegotError, require_choice
 from zegot_jax.reports.tables import Estimate, Table
 
 Row = Mapping[str, Any]
 _TIMES = ("forward", "forward_backward")
+_RATIO_KEYS = ("times_ours", "times_ours_low", "times_ours_high")
 _ACCURATE_GRADIENT = 1e-3
 _CSV_COLUMNS = (
     *(field.name for field in dataclasses.fields(Case)),
     *("method", "device", "status", "tolerance", "forward_ms", "forward_spread_ms"),
     *("forward_backward_ms", "forward_backward_spread_ms", "times_ours", "compile_seconds", "megabytes"),
-    *("mean_iterations", "marginal_error", "gradient_error"),
+    *("mean_iterations", "marginal_error", "gradient_error", "times_ours_low", "times_ours_high"),
 )
 _CHECKED_PROBLEMS = 16
-_ROUNDS = 5
+_SECONDS_A_TURN = 0.1
 _ROUNDING_ALLOWANCE = 1.05
 _WRONG_GRADIENT = 0.1
 
 
-def ratio(row: Row, ours: Row | None) -> float | None:
+def ratio(row: Row, ours: Row | None) -> timing.Ratio | None:
     """Of the times for a value and its gradient. There is none unless both are right, and from one device."""
     if ours is None or not row["status"] == ours["status"] == "ok" or row["device"] != ours["device"]:
         return None
-    return row["forward_backward"]["median_ms"] / ours["forward_backward"]["median_ms"]
+    return timing.ratio(row["forward_backward"], ours["forward_backward"])
 
 
 def describe(case: Case, rows: Sequence[Row]) -> str:
     title = f"{case.scores} scores: {case.problems} problems, N = {case.prompts}, M = {case.pixels}, ε = {case.epsilon}"
     budget = f", peers run {case.iterations} iterations" if case.iterations else ""
-    header = ["method", "device", "status", "compile s", "forward ms", "with backward ms", "× ours", "MB"]
-    header += ["iterations", "marginal error", "gradient error"]
+    header = ["method", "device", "status", "compile s", "forward ms", "with backward ms", "× implicit [95%]"]
+    header += ["MB", "iterations", "marginal error", "gradient error"]
     timed = [row for row in rows if "forward" in row]
     notes = [f"{row['title']}: {row['status']}" for row in rows if row not in timed]
     if any(row["gradient_error"] is None for row in timed):
@@ -57,28 +58,40 @@ def _cells(row: Row) -> list[Any]:
         *(row[key] for key in ("title", "device", "status")),
         shown("compile_seconds", ".1f"),
         *(Estimate(row[part]["median_ms"], row[part]["spread_ms"]) for part in _TIMES),
-        shown("times_ours", ".1f"),
+        "" if row["times_ours"] is None else _estimate(*(row[key] for key in _RATIO_KEYS)),
         *(shown(key, ".0f") for key in ("megabytes", "mean_iterations")),
         *(shown(key, ".0e") for key in ("marginal_error", "gradient_error")),
     ]
 
 
-def _headlines(rows: Sequence[Row]) -> Iterator[str]:
-    compared = {row["method"]: row for row in rows if row["times_ours"] is not None}
-    if not compared:
-        return
-    ours, peers = compared["implicit"], [row for row in compared.values() if row["role"] == "peer"]
+def _estimate(median: float, low: float, high: float) -> Estimate:
+    return Estimate(median, interval=(low, high), decimals=2 if median < 10 else 0)
 
-    def is_as_accurate(row: Row) -> bool:
-        allowed = max(_ACCURATE_GRADIENT, ours["gradient_error"] or 0)
+
+def _headlines(rows: Sequence[Row]) -> Iterator[str]:
+    """They speak for the method that training uses, if it was timed."""
+    right = {row["method"]: row for row in rows if row["status"] == "ok"}
+    methods = [method for method in ("ott_schur", "implicit") if any(row["method"] == method for row in rows)]
+    if not methods or (ours := right.get(methods[0])) is None:
+        return
+    ratios = {method: found for method, row in right.items() if (found := ratio(row, ours))}
+    peers = [method for method in ratios if right[method]["role"] == "peer"]
+
+    def is_as_accurate(method: str) -> bool:
+        allowed, row = max(_ACCURATE_GRADIENT, ours["gradient_error"] or 0), right[method]
         return row["tolerance"] <= ours["tolerance"] and (row["gradient_error"] or 0) <= allowed
 
     for goal, reached in (("converges", peers), ("is as accurate", list(filter(is_as_accurate, peers)))):
         if reached:
-            best = min(reached, key=lambda row: row["times_ours"])
-            yield f"The fastest peer that {goal} is {best['title']}: {best['times_ours']:.1f} times as long as ours."
-    if floor := compared.get("softmax"):
-        yield f"Ours takes {1 / floor['times_ours']:.1f} times as long as a bare softmax."
+            best = min(reached, key=ratios.__getitem__)
+            _, low, high = ratios[best]
+            verdict = (
+                f"{methods[0]} is faster" if low > 1 else "the peer is faster" if high < 1 else "too close to call"
+            )
+            times = f"{_estimate(*ratios[best])} times as long as {methods[0]}"
+            yield f"The fastest peer that {goal} is {right[best]['title']}. It takes {times}: {verdict}."
+    if "softmax" in ratios and (floor := ratio(ours, right["softmax"])):
+        yield f"{methods[0]} takes {_estimate(*floor)} times as long as a bare softmax."
 
 
 def as_csv(rows: Sequence[Row]) -> str:
@@ -91,9 +104,11 @@ def as_csv(rows: Sequence[Row]) -> str:
 
 
 def run(
-    request: Request, methods: Sequence[str] | None, tolerance: float | None, show: Callable[[str], None]
+    request: Request, methods: Sequence[str] | None, tolerance: float | None, rounds: int, show: Callable[[str], None]
 ) -> dict[str, Any]:
     """With a `tolerance`, every method stops there, and none needs a second row for equal accuracy."""
+    if rounds < timing.FEWEST_ROUNDS:
+        raise ZegotError(f"--rounds must be at least {timing.FEWEST_ROUNDS}, or no ratio has a 95% interval.")
     for method in methods or ():
         require_choice("A method", method, list(SOLVERS))
     methods = methods or [method for method in SOLVERS if not (tolerance and method.endswith("_equal"))]
@@ -101,13 +116,13 @@ def run(
     machine, results = timing.machine(), []
     show(timing.describe(machine))
     for case in request.cases():
-        rows = _measure_case(case, request.scores_of(case), solvers)
+        rows = _measure_case(case, request.scores_of(case), solvers, rounds)
         show(describe(case, rows))
         results += rows
     return {"format_version": timing.FORMAT_VERSION, "machine": machine, "results": results}
 
 
-def _measure_case(case: Case, scores: Problems, solvers: Mapping[str, Solver]) -> list[dict[str, Any]]:
+def _measure_case(case: Case, scores: Problems, solvers: Mapping[str, Solver], rounds: int) -> list[dict[str, Any]]:
     weights = np.random.default_rng(case.seed + 1).standard_normal(scores.shape, np.float32)
     reference = _reference(scores[:_CHECKED_PROBLEMS], weights, case.epsilon)
     rows = {}
@@ -121,9 +136,10 @@ def _measure_case(case: Case, scores: Problems, solvers: Mapping[str, Solver]) -
         else:
             row |= _quality(case, solver, ready, reference)
             works |= {(method, "forward"): ready.forward, (method, "forward_backward"): ready.forward_backward}
-    for (method, part), time in timing.measure(works, _ROUNDS, 1.5).items():
+    for (method, part), time in timing.measure(works, rounds, rounds * _SECONDS_A_TURN).items():
         rows[method][part] = time
-    return [row | {"times_ours": ratio(row, rows.get("implicit"))} for row in rows.values()]
+    ratios = (ratio(row, rows.get("implicit")) or (None, None, None) for row in rows.values())
+    return [row | dict(zip(_RATIO_KEYS, found, strict=True)) for row, found in zip(rows.values(), ratios, strict=True)]
 
 
 def _reference(scores: Problems, weights: Problems, epsilon: float) -> Problems | None:

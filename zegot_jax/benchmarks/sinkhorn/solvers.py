@@ -101,6 +101,10 @@ def _bind_torch(
     from zegot_jax.benchmarks.sinkhorn import torch_solvers
 
     solve = getattr(torch_solvers, function)
+    objective = torch_solvers.objective
+    if solve is torch_solvers.compiled_scaling:
+        torch_solvers.begin_case(scores.shape, epsilon)
+        objective = torch_solvers.compiled(objective)
     device = torch_solvers.peer_device()
     variable, weighting = torch.tensor(scores, device=device, requires_grad=True), torch.tensor(weights, device=device)
 
@@ -110,8 +114,7 @@ def _bind_torch(
 
     def forward_backward() -> Any:
         plan, _ = solve(variable, epsilon, tolerance, limit)
-        objective = (weighting * plan * variable).sum() * math.prod(scores.shape[1:])
-        return torch_solvers.finished(torch.autograd.grad(objective, variable)[0])
+        return torch_solvers.finished(torch.autograd.grad(objective(weighting, plan, variable), variable)[0])
 
     forward_backward()  # any compiling, which must not see the hooks below
     saved = {}
@@ -138,8 +141,8 @@ def _torch_peer(title: str, function: str, *needs: str) -> Solver:
 
 # The peers stop at OTT's default tolerance, 100 times looser than ours; the unrolled ones also at 100 iterations.
 SOLVERS = {
-    "implicit": Solver("ours", "ours", _method("implicit")),
-    "ott_schur": Solver("ours, by OTT's rule", "ours", _method("ott_schur")),
+    "implicit": Solver("ours: implicit", "ours", _method("implicit")),
+    "ott_schur": Solver("ours: ott_schur, as in training", "ours", _method("ott_schur")),
     "ott_plugins": Solver("OTT with our plug-ins", "ours", functools.partial(_bind_jax, _with_plugins)),
     "ott_default": Solver("OTT implicit, defaults", "peer", _method("ott_default"), 1e-3, _PATIENT),
     "ott_implicit": Solver("OTT implicit, best setting", "peer", _method("ott_implicit"), 1e-3, _PATIENT),

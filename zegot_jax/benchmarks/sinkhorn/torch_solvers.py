@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import torch
@@ -38,27 +38,45 @@ def _scale(kernel: Problems, pixels: Row, iterations: int) -> tuple[Column, Row,
     return prompts, pixels, error
 
 
+def _kernel(scores: Problems, epsilon: float) -> Problems:
+    return ((scores - 1) / epsilon).exp()
+
+
+def _plan(kernel: Problems, prompts: Column, pixels: Row) -> Problems:
+    return prompts * kernel * pixels
+
+
+def objective(weights: Problems, plan: Problems, scores: Problems) -> Float[torch.Tensor, ""]:
+    return (weights * plan * scores).sum() * math.prod(scores.shape[1:])
+
+
+@functools.cache
+def compiled(function: Callable[..., Value]) -> Callable[..., Value]:
+    return torch.compile(function, dynamic=False, fullgraph=True)
+
+
+@functools.lru_cache(maxsize=1)
+def begin_case(shape: tuple[int, ...], epsilon: float) -> None:
+    """PyTorch compiles only eight variants of a function, which a sweep would soon use up."""
+    torch.compiler.reset()
+
+
 def kernel_scaling(
-    scores: Problems, epsilon: float, tolerance: float, max_iterations: int, scale: Callable[..., Any] = _scale
+    scores: Problems, epsilon: float, tolerance: float, max_iterations: int, compiles: bool = False
 ) -> tuple[Problems, int]:
     """The paper's Algorithm 1. Its kernel underflows for a small epsilon."""
-    kernel = ((scores - 1) / epsilon).exp()
+    kernel_of, scale, plan_of = (compiled(part) if compiles else part for part in (_kernel, _scale, _plan))
+    kernel = kernel_of(scores, epsilon)
     pixels = torch.ones_like(kernel[..., :1, :])
     for iterations in range(_CHECK_EVERY, max_iterations + _CHECK_EVERY, _CHECK_EVERY):  # noqa: B007
         prompts, pixels, error = scale(kernel, pixels, _CHECK_EVERY)
         if error < tolerance:
             break
-    return prompts * kernel * pixels, iterations
+    return plan_of(kernel, prompts, pixels), iterations
 
 
-def compiled_scaling(scores: Problems, epsilon: float, tolerance: float, max_iterations: int) -> tuple[Problems, int]:
-    """The same, with the iterations between two checks as one graph of `torch.compile`."""
-    return kernel_scaling(scores, epsilon, tolerance, max_iterations, _compiled_scale())
-
-
-@functools.cache
-def _compiled_scale() -> Callable[..., Any]:
-    return torch.compile(_scale, dynamic=False)
+# Only the test for convergence is outside `torch.compile`.
+compiled_scaling = functools.partial(kernel_scaling, compiles=True)
 
 
 def log_domain(scores: Problems, epsilon: float, tolerance: float, max_iterations: int) -> tuple[Problems, int]:
