@@ -185,7 +185,9 @@ SOLVERS = {
     "ott_schur": by_transport_plan("ott_schur"),
     # OTT's own rounding is often about 1e-5, and then luck decides whether it meets that threshold. Stock OTT needs it
     # for an accurate plan. The plug-ins are held to the same accuracy without it.
-    "plug-ins": by_ott(threshold=1e-4, initializer=NewtonInitializer(), implicit_diff=SchurImplicitDiff()),
+    "plug-ins": by_ott(
+        threshold=1e-4, max_iterations=100, initializer=NewtonInitializer(), implicit_diff=SchurImplicitDiff()
+    ),
     "stock": by_ott(threshold=1e-5),
 }
 

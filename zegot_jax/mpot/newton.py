@@ -106,8 +106,8 @@ def _play_round(
     Both are sound while the numbers are small. If they are not, another round follows.
     """
     offsets, heat, may_heat, radius, steps = setting
-    rounding, ones = jnp.finfo(scores.dtype).eps, jnp.ones_like(offsets.high)
-    log_masses = 0 * ones if marginals.prompts is None else safe_log(marginals.prompts)
+    rounding, zeros, ones = jnp.finfo(scores.dtype).eps, jnp.zeros_like(offsets.high), jnp.ones_like(offsets.high)
+    log_masses = zeros if marginals.prompts is None else safe_log(marginals.prompts)
     absorbed = offsets.high + (offsets.low + epsilon * log_masses)
     if is_first:
         kernel, top = stable_kernel(scores + absorbed[:, None], epsilon)
@@ -128,7 +128,8 @@ def _play_round(
         floor = 4 + jnp.abs(search.point.potentials).max() * stiffness
         # Where a plan splits into blocks the dual is flat, and the rounding of a long sum would pass for a slope.
         is_flat = jnp.abs(search.proposal).max() > search.radius / 2
-        return jnp.maximum(tolerance, rounding * (floor + is_flat * jnp.sqrt(scores.shape[1] * ones[0])))
+        floor += is_flat * jnp.sqrt(jnp.asarray(scores.shape[1], scores.dtype))
+        return jnp.maximum(tolerance, rounding * floor)
 
     def unfinished(search: _Search) -> Bool[Array, ""]:
         error = jnp.minimum(jnp.abs(search.point.gradient).sum(), _error_after_proposal(search))
@@ -143,26 +144,30 @@ def _play_round(
     search = jax.lax.while_loop(
         lambda search: unfinished(search) & ~goes_too_far(search),
         functools.partial(_advance, evaluate),
-        varying_with(kernel, _propose(_point(0 * ones, kernel, ones, marginals), radius, steps)),
+        varying_with(kernel, _propose(_point(zeros, kernel, ones, marginals), radius, steps)),
     )
     # A last step that is this safe needs no trial.
     is_safe = _error_after_proposal(search) <= jnp.minimum(jnp.abs(search.point.gradient).sum(), goal(search))
+    is_safe &= search.steps < _MAX_STEPS
     move, steps = search.point.potentials + jnp.where(is_safe, search.proposal, 0), search.steps + is_safe
 
-    was_cut_short, is_near = unfinished(search), ~(jnp.abs(move).max() > _KERNEL_REACH)  # NaN ends the rounds
-    size = jnp.abs(offsets.low).max() / epsilon + marginals.pixel_mean(jnp.abs(top))  # of what was rounded
+    went_far = jnp.abs(move).max() > _KERNEL_REACH
+    rounded_size = jnp.abs(offsets.low).max() / epsilon + marginals.pixel_mean(jnp.abs(top))
+    balance = Balance(absorbed, kernel, jnp.exp(jnp.where(went_far, 0, move)), rounding / 2 * rounded_size, steps)
+    is_last = (heat == 1) & ~went_far & ~unfinished(search)
+    following = setting._replace(offsets=offsets.moved(move * (heat * epsilon), marginals), steps=steps)
     if is_first:
-        was_cut_short |= size > _KERNEL_REACH
-        next_heat, next_radius = heat, jnp.minimum(search.radius, _LONG_STEP)
-    else:
-        cooler = jnp.where(steps < _MAX_STEPS, jnp.maximum(heat / _COOLING, 1), 1)
-        next_heat = jnp.where(was_cut_short, heat * _HEATING, cooler)
-        next_radius = jnp.where(was_cut_short, _LONG_STEP / 2, _COOLING) * ones[0]
-        may_heat &= was_cut_short & (next_heat < _HOTTEST)
-    following = _Setting(offsets.moved(move * (heat * epsilon), marginals), next_heat, may_heat, next_radius, steps)
+        is_last &= rounded_size < _KERNEL_REACH
+        return _Round(balance, is_last, following._replace(radius=jnp.minimum(search.radius, _LONG_STEP)))
+    return _Round(balance, is_last, _rescaled(following, is_far=unfinished(search)))
 
-    balance = Balance(absorbed, kernel, jnp.exp(jnp.where(is_near, move, 0)), rounding / 2 * size, steps)
-    return _Round(balance, (heat == 1) & is_near & ~was_cut_short, following)
+
+def _rescaled(setting: _Setting, is_far: Bool[Array, ""]) -> _Setting:
+    """Epsilon rises while the solution `is_far`. After that it only falls, and at once if no steps are left."""
+    cooler = jnp.where(setting.steps < _MAX_STEPS, jnp.maximum(setting.heat / _COOLING, 1), 1)
+    heat = jnp.where(is_far, setting.heat * _HEATING, cooler)
+    radius = jnp.where(is_far, _LONG_STEP / 2, _LONG_STEP / 16).astype(heat.dtype)
+    return setting._replace(heat=heat, may_heat=is_far & (heat < _HOTTEST), radius=radius)
 
 
 def _point(
