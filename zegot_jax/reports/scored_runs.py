@@ -81,8 +81,8 @@ def _read_result(file: Path) -> dict[str, Any]:
 def _from_record(record: RunRecord, result: Mapping[str, Any]) -> dict[str, Any]:
     """For a run that has no scores yet, or whose result is from before 0.6.0."""
     model = provenance_of_run(dataclasses.replace(record, step=result.get("step")))
-    if precision := re.search(r"; CLIP .* in (b?float\d+)", result.get("protocol", "")):
-        model["settings"]["clip.precision"] = precision[1]
+    precision = re.search(r"; CLIP .* in (b?float\d+)", result.get("protocol", ""))  # the config may say "auto"
+    model["settings"]["clip.precision"] = precision[1] if precision else None
     return model
 
 
