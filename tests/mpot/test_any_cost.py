@@ -15,12 +15,14 @@ def failures(verdicts):
     return {seed: verdict for seed, verdict in verdicts.items() if verdict != "right"}
 
 
+@pytest.mark.slow
 @pytest.mark.accelerator
 @pytest.mark.parametrize(("method", "shape", "weighted"), [("implicit", (48, 5), True), ("ott_schur", (4, 64), False)])
 def test_random_problems_have_pots_plans_costs_and_slopes(method, shape, weighted):
     assert failures(verdicts_of(method, range(100), shape, weighted)) == {}
 
 
+@pytest.mark.slow
 @pytest.mark.accelerator
 def test_the_plug_ins_are_right_on_random_problems_where_stock_ott_is():
     stock, ours = (verdicts_of(name, range(60), (48, 5), True) for name in ("stock", "plug-ins"))

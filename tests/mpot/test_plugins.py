@@ -96,6 +96,7 @@ def test_one_iteration_suffices_with_an_empty_row_and_a_forbidden_pair():
     assert np.abs(out.matrix - expected).sum() < 2e-5
 
 
+@pytest.mark.slow
 def test_otts_divergence_has_pots_value_and_slope():
     (x, y, *_), _ = clouds(3, 12)
     direction = np.random.default_rng(1).normal(size=x.shape)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 import scipy.special
@@ -164,7 +165,7 @@ def read_scores(path: Path) -> Problems:
 
 def trained_scores(workdir: Path, count: int, seed: int) -> Float[np.ndarray, "problems N M"]:
     record, model, params, _ = load_run(workdir, {})
-    text = Predictor(model, params, record.trained_classes).vocabulary(record.trained_classes).text
+    text = jnp.asarray(Predictor(model, params, record.trained_classes).vocabulary(record.trained_classes).text)
     split = prepare(data_settings(record.config)).split(record.config.data.eval_split)
 
     @jax.jit
