@@ -57,6 +57,7 @@ def test_apply_gives_what_outputs_fn_does_and_both_branches(model, segmenter):
     np.testing.assert_allclose(0.8 * found.mpot_logits + 0.2 * found.decoder_logits, found.logits, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_first_loss_and_gradient_of_a_config_are_those_of_its_run(config, run):
     model, (pixels, labels), logged = Model.from_config(config), next(batches(config)), read_metrics(run)[0]
     (loss, terms), grads = jax.jit(jax.value_and_grad(model.loss, has_aux=True))(
@@ -98,6 +99,7 @@ def test_bad_labels_are_refused(model, labels, options, message):
         model.loss(model.params, PIXELS, labels, **options)
 
 
+@pytest.mark.slow
 def test_under_jit_a_bad_label_spoils_the_loss(model):
     loss = jax.jit(
         lambda label: model.loss(model.params, PIXELS, jnp.zeros((2, 16, 24), int).at[1, 2, 3].set(label))[0]

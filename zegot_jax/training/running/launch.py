@@ -46,7 +46,7 @@ from zegot_jax.training.step import Trainer, TrainState
 _log = logging.getLogger(__name__)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class _Uncached:
     """Gives the run's views as pixels, where the run would give their cached features."""
 
