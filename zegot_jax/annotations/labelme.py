@@ -163,7 +163,7 @@ def _painter(drawn: dict[str, Path], export: Export) -> ShapePainter:
     ]
     if unlisted:
         raise ZegotError(
-            f"{file.path} lacks labels that were drawn. Add them, or give them listed names with data.rename, as in "
+            f"{file.path} lacks labels that are in use. Add them, or give them listed names with data.rename, as in "
             f'--config.data.rename="cow-*=cow":{bullet_list(unlisted)}'
         )
     return ShapePainter([*file.names, *drawn], drawn, export, file.path, _FORM, "file", aliases)

@@ -81,7 +81,7 @@ def _parts(export: Export, formats: Formats) -> list[Export]:
 
 def _shared_class_file(lenders: Sequence[Export], borrower: Export) -> ClassFile | None:
     """An export with no class file takes that of the others, but only if they all number and colour classes alike."""
-    files = []
+    files: list[ClassFile] = []
     for lender in lenders:
         description = find_data_yaml(lender)
         ids = yolo.class_file(description, lender)

@@ -104,7 +104,7 @@ def _read(export: Export) -> Listing:
 
 
 def _rounds_with_splits(listings: Sequence[Listing], rounds: Sequence[Export], whole: Export) -> list[Listing]:
-    """Once there is a val split, later rounds are for training alone. Beside the user's own, so is any of `predict`."""
+    """Rounds after one with a val split are all for training. So are predicted rounds, if the user made a split."""
     pairs = list(zip(listings, rounds, strict=True))
     users_own = [part for listing, part in pairs if listing.splits.get("val") and not _is_split_by_predict(part)]
     has_val = any(listing.splits.get("val") and not {"train", NO_SPLIT} & set(listing.splits) for listing in listings)

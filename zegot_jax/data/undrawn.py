@@ -36,7 +36,7 @@ def with_unseen(listed: ClassList, train_pixels: Sequence[int] | None, settings:
             _log.warning("There is nowhere to look for %s. %s", ", ".join(sorted(never_drawn)), obstacle)
         else:
             without_outlines |= never_drawn
-    # Where every pixel has a drawn class, no object was left out.
+    # Where every pixel has an annotated class, no object was left out.
     is_searched = settings.unseen_outlines != "complete" and not obstacle
     if settings.unseen_outlines == "labels":
         with_outlines = Role.LABELLED_AND_SEARCHED if is_searched else Role.LABELLED
@@ -54,20 +54,20 @@ def _at_bars(entry: str) -> list[str]:
 
 
 def _obstacle(classes: ClassList, train_pixels: Sequence[int], settings: DataSettings) -> str | None:
-    """Why no pixel can hold an undrawn class, with the fix."""
+    """Why no pixel can hold an unannotated class, with the fix."""
     background = classes.background
     if background is not None and classes.is_unseen[background]:
-        return f"{classes.names[background]!r} holds the undrawn classes. Take it out of data.unseen."
+        return f"{classes.names[background]!r} is where new classes are found. Take it out of data.unseen."
     if settings.undrawn != "all" and not train_pixels[0] and (background is None or not train_pixels[1 + background]):
         return (
-            "Every training pixel has a drawn class. If one class stands for all that was not drawn, call it "
+            "Every training pixel has an annotated class. If one of them stands for everything else, call it "
             'background: data.rename="ITS_NAME=background".'
         )
     return None
 
 
 def void_label(trained: ClassList, train_pixels: Sequence[int], undrawn: str) -> int:
-    """What training gets for void pixels. They are the undrawn ones if the masks have no background.
+    """What training gets for void pixels. They are the unannotated ones if the masks have no background.
 
     With "all" they are too, because a void border, as in VOC, would give an unseen object's outline away.
     """

@@ -1,4 +1,4 @@
-"""What the frozen towers give for a crop, computed once and kept on disk. The system's file cache is its memory.
+"""What the frozen towers give for a crop, computed once and cached on disk, from where the system pages it in.
 
 A folder is named after a tower's weights and its program, which holds every setting and any edit of the code. A file is
 named after the crop's pixels. So features can only be found again by a caller that would compute the same ones.
@@ -185,7 +185,7 @@ class KeptFeatures:
             )
 
     def fill(self, crops: Crops) -> None:
-        """Encodes the crops that are not kept yet, after saying what room they take."""
+        """Encodes the crops that are not cached yet, after saying what room they take."""
         # Hosts begin at different places, so on a shared disk they share the work.
         places = np.roll(np.arange(len(crops)), len(crops) * jax.process_index() // jax.process_count()).tolist()
         paths = {name: self._claimed(tower, crops) for name, tower in self._towers.items()}

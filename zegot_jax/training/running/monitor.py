@@ -25,7 +25,10 @@ _COMPILING_STEPS, _FIRST_TIMED_STEPS = 2, 10
 _SECONDS_BETWEEN_LINES = 10
 # As multiples of the run's first loss, which counts as at least `_LEAST_LOSS`: a warm start may begin near 0.
 _SOUND_LOSS, _DIVERGED_LOSS, _LEAST_LOSS = 2, 100, 10.0
-GOING_ON = "No checkpoint holds this step, so the same command with that change resumes from the last one."
+_GOING_ON = (
+    "No checkpoint holds this step, so the same command with that change resumes from the last one. If it still fails, "
+    "delete the newest folder in the run's checkpoints/ to go back further."
+)
 
 
 class Monitor:
@@ -86,9 +89,8 @@ class Monitor:
         self.bar.set_postfix_str(f"loss {metrics['loss']:.3f}, {phase}", refresh=False)
         self.bar.update()
         if step % self._settings.log_every == 0 or step in (1, self._settings.total_steps):
-            self._folder.log(
-                step, metrics | {"unconverged_plans": unconverged, "phase": phase} | self._lately(step, now)
-            )
+            notes = {"unconverged_plans": unconverged, "phase": phase}
+            self._folder.log(step, metrics | notes | self._lately(step, now))
         elif step == self._start + 1:  # it was compiled
             self._last_logged, self._waited = (step, now), 0.0
         self._say_pace(step, now, metrics["loss"], phase)
@@ -156,7 +158,7 @@ class Monitor:
         if {"loss", "gradient_norm"}.isdisjoint(broken):
             raise TrainingDivergedError(
                 f"The metric {broken[0]} is not finite at step {step}, though the loss and gradient are. Mend that "
-                f"metric. {GOING_ON}"
+                f"metric. {_GOING_ON}"
             )
         finding = f"The loss or gradient is not finite at step {step}."
         if step - 1 > max(self._start, self._last_sound_step):  # the loss was already on its way up
@@ -174,4 +176,4 @@ class Monitor:
             cause = "No update has been made, so the cause is not the rate: check the loss's settings and any edit."
         else:
             raise self.diverged(finding)
-        raise TrainingDivergedError(f"{finding} {cause} {GOING_ON}")
+        raise TrainingDivergedError(f"{finding} {cause} {_GOING_ON}")
