@@ -12,11 +12,12 @@ from collections.abc import Sequence
 
 import zegot_jax
 from zegot_jax import cache, memory, progress
-from zegot_jax.cli import benchmark, evaluate, options, predict, prepare_data, runs, studies, train
+from zegot_jax.cli import benchmark, check, evaluate, options, predict, prepare_data, runs, studies, train
 from zegot_jax.errors import TrainingDivergedError, TrainingStoppedError, ZegotError
 from zegot_jax.memory import explaining_exhaustion
 
 _COMMANDS = {
+    "check": (check.add_arguments, check.run),
     "train": (train.add_arguments, train.run),
     "evaluate": (evaluate.add_arguments, evaluate.run),
     "predict": (predict.add_arguments, predict.run),
@@ -33,7 +34,10 @@ _COMMANDS = {
     "benchmark-loader": (benchmark.add_loader_arguments, benchmark.run_loader),
     "train-mini-clip": (train.add_mini_clip_arguments, train.run_mini_clip),
 }
-_TO_SAVE_MEMORY = "Lower --batch-size, --photo-scale or data.crop_size, or name fewer classes."
+_TO_SAVE_MEMORY = (
+    "Lower --batch-size, --photo-scale, data.crop_size or, in a run with a guide, model.guide_size. Or name fewer "
+    "classes."
+)
 _RARELY = 1000  # collections of the younger objects for each full one; Python's default is 10
 
 

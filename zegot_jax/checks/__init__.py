@@ -1,0 +1,1 @@
+"""`zegot check`: finds what would spoil a run, before the run."""
