@@ -35,12 +35,13 @@ def test_one_failure_hides_no_other_and_sets_the_status(zegot, settings, tmp_pat
 @pytest.mark.slow
 def test_a_sound_set_up_passes_and_leaves_no_run(zegot, settings, tmp_path):
     sound = {"clip.source": "mini", "model.guide": write_guide(tmp_path / "guide"), "data.views": 2}
+    sound |= {"training.teacher": "live", "model.decoder": "none"}  # less to compile
     status, output, lines = checked(zegot, settings | sound, tmp_path)
     assert status == 0, output
     assert not (tmp_path / "run").exists()
     assert lines["recognition"]["status"] == "unknown"  # it has never heard of a cat
     compared = {name: line["figures"] for name, line in lines.items() if "bound" in line["figures"]}
-    parts = {f"gradient of {part}" for part in ("the prompts", "Q", "the decoder", "the guide's head")}
+    parts = {f"gradient of {part}" for part in ("the prompts", "Q", "the guide's head")}
     assert (
         compared.keys() == {"image towers", "text tower", "attention", "attention for a TPU", "plans", "loss"} | parts
     )
@@ -84,12 +85,15 @@ def test_a_wrong_form_of_the_decoder_is_caught(config, tmp_path, monkeypatch):
     native = layers.Convolution._native
     monkeypatch.setattr(layers.Convolution, "_native", lambda self, maps, kernel: native(self, maps, kernel[::-1]))
     comparison = comparison_of(config, tmp_path, model__matching="none")
-    verdict = comparison.loss()
-    assert verdict.status == "failed"
-    assert {judge(verdict.product).status for judge in comparison.gradient_lines().values()} == {"failed"}
+    gradients = comparison.loss().product
+    assert [judge(gradients).status for judge in comparison.gradient_lines().values()] == ["failed"] * 3
+    monkeypatch.setattr(layers.Convolution, "_native", lambda *arguments: native(*arguments) * jnp.nan)
+    assert_fails("Error inf", comparison.loss)
 
 
 @pytest.mark.slow
 def test_steps_that_diverge(config, tmp_path):
-    request = Request.of(overridden(config, {"optimizer.learning_rate": 1e6}))
+    request = Request.of(
+        overridden(config, {"optimizer.learning_rate": 1e6, "model.matching": "none", "model.decoder": "none"})
+    )
     assert_fails("optimizer.learning_rate", pace.steps, inputs.settings(request, tmp_path).product)

@@ -92,16 +92,15 @@ class Comparison:
     def __init__(self, inputs: Inputs, exact_clip: Clip) -> None:
         self._side, self._reference = Side.accelerator(), Side.reference()
         model, config = inputs.trainer.model, inputs.record.config
-        settings = dataclasses.replace(model.settings, dropout=0.0, stochastic_depth=0.0)  # each device draws its own
         exact_clip = dataclasses.replace(
             model.clip, params=exact_clip.params, precision="float32", fused_attention=False
         )
         guide = load_guide(config.model.guide, exact_clip, inputs.record.guide_fingerprint)
-        undivided = dataclasses.replace(inputs.settings, model=settings, accumulation_steps=1)
-        self._trainer = Trainer.of(undivided, exact_clip, inputs.trainer.classes, bool(len(inputs.unlabelled)), guide)
-        self._exact, self._model = self._trainer.model, dataclasses.replace(model, settings=settings)
+        has_unlabelled = bool(len(inputs.unlabelled))
+        self._trainer = Trainer.of(inputs.settings, exact_clip, inputs.trainer.classes, has_unlabelled, guide)
+        self._exact, self._model = self._trainer.model, model
         if self._side.stands_in_for and config.clip.precision == "auto":  # what an accelerator would choose
-            self._model = ZegOT(_in_bfloat16(exact_clip), settings, guide and _in_bfloat16(guide))
+            self._model = ZegOT(_in_bfloat16(exact_clip), model.settings, guide and _in_bfloat16(guide))
         self._precision = self._model.clip.precision
         batch = first_batch(inputs)
         richest = np.argmax([len(np.unique(labels[labels >= 0])) for labels in batch.labels])
@@ -199,18 +198,25 @@ class Comparison:
 
         Every product is in full precision here. A run lets the decoder round, which would hide a small fault.
         """
-        trainer, trains_tower = self._trainer, self._exact.settings.visual_prompts
+        trains_tower, devices = self._exact.settings.visual_prompts, len(self._side.devices)
         images = self._pixels if trains_tower else jax.tree.map(lambda part: part[0], self._features)
-        arguments = self._state, trainer.frozen(len(self._side.devices)), images, self._labels
+        frozen = self._trainer.frozen(devices)
 
-        def differentiate(*arguments: Any) -> tuple[Params, Array]:
-            with jax.default_matmul_precision("highest"):
-                gradients, _, metrics = trainer.gradients(*arguments)
-            return gradients, metrics["loss"]
+        def differentiated(side: Side) -> tuple[Params, Array]:
+            # The CPU takes each device's copy of the crop in turn, since each copy has its own dropout.
+            copies = devices // len(side.devices)
+            settings = dataclasses.replace(self._trainer.settings, accumulation_steps=copies)
+            trainer = dataclasses.replace(self._trainer, settings=settings)
 
-        gradients, losses = zip(
-            *(side(differentiate, *arguments) for side in (self._side, self._reference)), strict=True
-        )
+            def differentiate(*arguments: Any) -> tuple[Params, Array]:
+                with jax.default_matmul_precision("highest"):
+                    gradients, _, metrics = trainer.gradients(*arguments)
+                return gradients, metrics["loss"]
+
+            batch = jax.tree.map(lambda part: part.repeat(copies, 0), (images, self._labels))
+            return side(differentiate, self._state, frozen, *batch)
+
+        gradients, losses = zip(differentiated(self._side), differentiated(self._reference), strict=True)
         return _judged(_error(*losses), _IN_FLOAT32, self._side, "float32", product=gradients)
 
     def gradient_lines(self) -> dict[str, Callable[[tuple[Params, Params]], Verdict]]:

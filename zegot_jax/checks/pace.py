@@ -10,27 +10,32 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from zegot_jax.benchmarks.timing import peak_host_megabytes
 from zegot_jax.checks.report import Verdict
 from zegot_jax.checks.room import view_count
 from zegot_jax.data.batches import Batch
+from zegot_jax.errors import ZegotError
 from zegot_jax.inference.kept_features import KeptFeatures
 from zegot_jax.inference.pipeline import Pipeline, default_batch_size
 from zegot_jax.inference.scoring.data_set import segment_examples
-from zegot_jax.memory import explaining_exhaustion
-from zegot_jax.reports.health import LARGE_WAIT, Health, loader_remedy
+from zegot_jax.memory import explaining_exhaustion, require_host_memory
+from zegot_jax.reports.health import LARGE_WAIT, loader_remedy
 from zegot_jax.runs.sharing.export import LoadedRun
+from zegot_jax.runs.state.arrays import to_arrays
+from zegot_jax.runs.state.checkpoints import blown_up
+from zegot_jax.training import parallel
 from zegot_jax.training.running.launch import Inputs
-from zegot_jax.training.running.monitor import Monitor
-from zegot_jax.training.running.stepper import TO_SAVE_MEMORY, Profile, Stepper, StopSignals
+from zegot_jax.training.running.stepper import TO_SAVE_MEMORY
 
 _ROUND_SECONDS = 1.0
-_LONGEST_ROUND = 32
+_MOST_TIMED = 64  # steps, or batches
 _QUEUED_BATCHES = 3  # that each loader worker may have ready, and that would flatter its pace
 _NOTABLE_SECONDS = 600
 _NEARLY_FULL = 0.95
 _FEWEST_STEPS = 2
+_IF_DIVERGED = "Lower optimizer.learning_rate, unless a line below shows a fault of the device or of its precision."
 
 
 class Pace(NamedTuple):
@@ -42,7 +47,7 @@ def _hours(seconds: float) -> str:
     return f"{seconds / 3600:,.1f} hours" if seconds >= 5400 else f"{seconds / 60:.1f} minutes"
 
 
-def _seconds_for_each(work: Callable[[int], object], available: int = 2 * _LONGEST_ROUND) -> float:
+def _seconds_for_each(work: Callable[[int], object], available: int = _MOST_TIMED) -> float:
     """`work(n)` does n more of something, and waits for them. The first compiles; then rounds double until one is long.
 
     No more than `available` are asked for in all.
@@ -63,8 +68,7 @@ def fresh_batches(inputs: Inputs, workers: int) -> Generator[Batch, None, None]:
     data = dataclasses.replace(
         inputs.data, settings=dataclasses.replace(inputs.data.settings, views=0, workers=workers)
     )
-    endless = dataclasses.replace(inputs.trainer, settings=dataclasses.replace(inputs.settings, total_steps=10**6))
-    return dataclasses.replace(inputs, data=data, trainer=endless).batches(0)
+    return dataclasses.replace(inputs, data=data).batches(0, stop=10**6)
 
 
 def first_batch(inputs: Inputs) -> Batch:
@@ -84,30 +88,37 @@ def _with_features(inputs: Inputs, batch: Batch) -> tuple[Batch, float]:
         return batch._replace(pixels=features), (time.perf_counter() - start) / len(batch.pixels)
 
 
+def _step_seconds(inputs: Inputs, batch: Batch) -> float:
+    trainer = inputs.trainer
+    step, state = parallel.parallel(trainer.step), parallel.replicate(trainer.initial())
+    frozen, stop = parallel.share(trainer.frozen(jax.device_count())), np.zeros(jax.local_device_count(), bool)
+    others = frozen, *parallel.split(batch), stop
+    if jax.default_backend() == "cpu":
+        require_host_memory(parallel.planned_bytes(step, (state, *others)), TO_SAVE_MEMORY)
+
+    def take(count: int) -> None:
+        nonlocal state
+        for _ in range(count):
+            state, metrics = step(state, *others)
+        if not np.isfinite(np.asarray(metrics["loss"]) + np.asarray(metrics["gradient_norm"])).all():
+            raise ZegotError(f"The loss or its gradient is not finite. {_IF_DIVERGED}")
+
+    seconds = _seconds_for_each(take, min(_MOST_TIMED, inputs.settings.total_steps))
+    if problem := blown_up(to_arrays(parallel.unreplicate(state.params))):
+        raise ZegotError(f"After a few steps, {problem}. {_IF_DIVERGED}")
+    return seconds
+
+
 @explaining_exhaustion(TO_SAVE_MEMORY)
 def steps(inputs: Inputs) -> Verdict:
     """One batch is repeated, so that the loader's pace does not count."""
-    trainer, settings = inputs.trainer, inputs.settings
+    settings = inputs.settings
     if settings.total_steps < _FEWEST_STEPS:
         return Verdict("skipped", "The run has too few steps to time.", product=Pace(0, 0))
     batch, view_seconds = first_batch(inputs), 0.0
     if inputs.data.settings.views:
         batch, view_seconds = _with_features(inputs, batch)
-    start = trainer.initial()
-    monitor = Monitor(trainer, start, Health(inputs.record, inputs.phases), lambda *_: None)
-    monitor.bar.leave = False
-    with monitor.bar:
-        no_profile, no_signals = Profile(inputs.folder, 0, 0), StopSignals(False)
-        stepper = Stepper(trainer, start, itertools.repeat(batch), monitor, no_profile, no_signals)
-
-        def take(count: int) -> None:
-            stepper.run_until(stepper.step + count)
-            monitor.pause()
-
-        # One batch soon gives collapsed pseudo-labels, so the steps stay in the first phase if it has any.
-        available = min(2 * _LONGEST_ROUND, max(_FEWEST_STEPS, len(inputs.phases["labels only"])))
-        seconds = _seconds_for_each(take, available)
-        stepper.state()  # it raises if the weights have blown up
+    seconds = _step_seconds(inputs, batch)
     figures = {"photos_per_second": settings.batch_size / seconds, "host_bytes": 1e6 * peak_host_megabytes()}
     message = f"{figures['photos_per_second']:,.1f} photos a second. Peak memory: {figures['host_bytes'] / 1e9:.1f} GB"
     pace = Pace(seconds, view_seconds * view_count(inputs))

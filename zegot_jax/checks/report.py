@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
-from zegot_jax.errors import TrainingDivergedError, ZegotError
+from zegot_jax.errors import ZegotError
 
 FORMAT_VERSION = 1
 Status = Literal["ok", "warning", "unknown", "skipped", "failed"]
@@ -59,7 +59,7 @@ class Report:
             try:
                 is_ready = all(need is not None for need in needs)
                 verdict = judge(*needs) if is_ready else Verdict("skipped", "It needs a line above to pass.")
-            except (ZegotError, TrainingDivergedError) as error:
+            except ZegotError as error:
                 verdict = Verdict("failed", str(error))
             except Exception as error:  # the other lines may show why
                 remedy = "Mend any line above that has failed, or else report this with the file that --json writes."

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from zegot_jax.checks.report import Verdict
-from zegot_jax.data.batches import SHARED_MEMORY, choose_workers, require_shared_memory
+from zegot_jax.data.batches import SHARED_MEMORY, require_shared_memory
 from zegot_jax.training.running.launch import Inputs
 
 _SPARE_BYTES = 100e6  # for logs, scores, pictures and compiled programs
@@ -63,16 +63,8 @@ def feature_bytes(inputs: Inputs) -> int:
     return view_count(inputs) * 2 * sum(leaf.size for leaf in jax.tree.leaves(parts))  # they are stored in float16
 
 
-def loader_workers(inputs: Inputs) -> int:
-    settings = inputs.data.settings
-    if settings.views or settings.workers >= 0:
-        return 0 if settings.views else settings.workers
-    accelerators = jax.local_device_count() * (jax.default_backend() != "cpu")
-    return choose_workers(accelerators, inputs.settings.batch_size, settings.crop_size)
-
-
 def shared_memory(inputs: Inputs) -> Verdict:
-    workers = loader_workers(inputs)
+    workers = inputs.loader_workers
     require_shared_memory(workers, inputs.settings.batch_size, inputs.data.settings.crop_size)
     free = shutil.disk_usage(SHARED_MEMORY).free if SHARED_MEMORY.is_dir() else 0
     message = f"{SHARED_MEMORY} has {_size(free)} free, for {workers} loader worker(s)."

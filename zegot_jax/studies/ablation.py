@@ -15,7 +15,8 @@ from zegot_jax.files import read_json, write_json, writing
 from zegot_jax.inference.scoring.metrics import HEADLINES
 from zegot_jax.jobs.evaluation import Evaluation, result_name
 from zegot_jax.jobs.training import train_and_draw
-from zegot_jax.reports.comparison import Rows, Run, comparison, draw_curves
+from zegot_jax.reports.comparison import comparison, draw_curves
+from zegot_jax.reports.scored_runs import Rows, Run
 from zegot_jax.reports.tables import Estimate
 from zegot_jax.runs import hosts
 from zegot_jax.runs.configs.loading import differences, overridden, slug
