@@ -1,18 +1,15 @@
+import contextlib
 import gc
 import importlib.metadata
 import os
 
 os.environ |= {
-    "JAX_PLATFORMS": "cpu",
     "JAX_NUM_CPU_DEVICES": os.environ.get("ZEGOT_TEST_DEVICES", "2"),
     "HF_HUB_OFFLINE": "1",
     "TOKENIZERS_PARALLELISM": "false",
-    # The tests' programs are tiny, so their time is all compilation.
-    "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
 }
-if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it no longer knows
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 
+import jax
 import jaxtyping
 import pytest
 
@@ -35,12 +32,52 @@ jaxtyping.install_import_hook(
 )
 
 from tests import helpers
+from zegot_jax.checks.sides import forms_of
+from zegot_jax.reports.accelerators import idle_accelerator
+
+
+def asks_for_accelerator(config):
+    return config.option.markexpr.split()[:1] == ["accelerator"]
+
+
+def set_for_all_processes(option, value):
+    os.environ[option.upper()] = str(value)
+    jax.config.update(option, value)
+
+
+def pytest_configure(config):
+    """Only `-m accelerator` leaves the CPU."""
+    if not asks_for_accelerator(config):
+        set_for_all_processes("jax_platforms", "cpu")
+        if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it no longer knows
+            os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    elif not os.environ.get("JAX_PLATFORMS") and (problem := idle_accelerator()):
+        raise pytest.UsageError(problem)
+    elif jax.default_backend() != "cpu":
+        # The tolerances are float32's. `zegot check` measures what a run's own precision costs.
+        set_for_all_processes("jax_default_matmul_precision", "highest")
+        set_for_all_processes("jax_persistent_cache_enable_xla_caches", "none")
+        return
+    # The tests' programs are tiny, so their time is all compilation.
+    set_for_all_processes("jax_disable_most_optimizations", True)
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if asks_for_accelerator(config):
+        on_cpu = "the CPU, with the code that a GPU gets, since JAX finds no accelerator"
+        place = on_cpu if jax.default_backend() == "cpu" else jax.devices()[0].device_kind
+        terminalreporter.write_line(f"These tests ran on {place}.")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def forms_of_the_session(pytestconfig):
+    stands_in = asks_for_accelerator(pytestconfig) and jax.default_backend() == "cpu"
+    with forms_of("gpu") if stands_in else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)
 def scratch_caches(tmp_path_factory):
-    import jax
-
     base = tmp_path_factory.getbasetemp()
     shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     compiled = os.environ.get("ZEGOT_TEST_PROGRAMS") or str(shared / "compiled")  # so that sessions can share them
@@ -144,11 +181,7 @@ def start(settings, tmp_path):
 
 
 @pytest.fixture
-def accelerator_forms(monkeypatch):
+def accelerator_forms():
     """What is traced from here on takes the forms that a GPU gets."""
-    import jax
-
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, **_: default(*arguments))
-    jax.clear_caches()
-    yield
-    jax.clear_caches()
+    with forms_of("gpu"):
+        yield

@@ -35,6 +35,7 @@ def test_a_precision_that_the_device_lacks_is_named(clip_folder, monkeypatch):
         load_clip(clip_folder, "bfloat16")
 
 
+@pytest.mark.accelerator
 @pytest.mark.parametrize("form", [attention._head_by_head, attention._scoring_twice])
 def test_each_form_of_attention_equals_numpy(form):
     rng = np.random.default_rng(0)
@@ -149,6 +150,7 @@ def test_float32_towers_ask_for_full_precision_in_every_product(clip, readout, s
     assert [product for product in products if "[HIGHEST, HIGHEST]" not in product] == []
 
 
+@pytest.mark.accelerator
 def test_a_placed_clip_has_narrow_matrices_the_same_fingerprint_and_nearly_the_same_features(clip, clip_folder):
     narrow, image = placed(load_clip(clip_folder, "bfloat16")), helpers.noise(32, 32)
     assert narrow.params["visual_projection"]["kernel"].dtype == jnp.bfloat16

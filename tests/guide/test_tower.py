@@ -27,6 +27,7 @@ def assert_equals_pytorch(folder, clip, grid, depths, tolerance):
     np.testing.assert_allclose(found.reshape(1, -1, tokens.shape[-1]), tokens[:, 1:], atol=tolerance)
 
 
+@pytest.mark.accelerator
 @pytest.mark.parametrize(
     ("grid", "swiglu", "changes"),
     [

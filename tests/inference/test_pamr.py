@@ -35,6 +35,7 @@ def test_refinement_equals_numpy(size, dilations):
     np.testing.assert_allclose(ours, by_hand(photo, scores, dilations), atol=1e-5)
 
 
+@pytest.mark.accelerator
 def test_the_form_for_an_accelerator_equals_numpy(accelerator_forms):
     photo, scores = noise(6, 7), np.random.default_rng(0).random((3, 6, 7), np.float32)
     np.testing.assert_allclose(refine(scores, affinities_of(photo, (1,))), by_hand(photo, scores, (1,)), atol=1e-5)

@@ -23,6 +23,7 @@ def decode(name):
     return np.moveaxis(logits[0], 0, -1), variables["params"]["pyramid"]
 
 
+@pytest.mark.accelerator
 @pytest.mark.parametrize("as_on_an_accelerator", [False, True])
 def test_the_papers_decoder_equals_numpy(request, as_on_an_accelerator):
     if as_on_an_accelerator:
@@ -31,6 +32,7 @@ def test_the_papers_decoder_equals_numpy(request, as_on_an_accelerator):
     np.testing.assert_allclose(found, oracle.decoder(weights, SCORES), atol=1e-4)
 
 
+@pytest.mark.accelerator
 def test_the_shared_decoder_reads_each_class_with_its_lead_over_the_best():
     found, weights = decode("shared")
     for index in range(3):

@@ -10,7 +10,8 @@ import transformers
 from tests import oracle
 from tests.helpers import noise
 from zegot_jax import ZegotError
-from zegot_jax.clip.loading import load_clip
+from zegot_jax.clip.for_benchmarks import random_clip, vit_b16_config
+from zegot_jax.clip.loading import load_clip, placed
 from zegot_jax.clip.towers import text
 from zegot_jax.clip.towers.image import encode_images
 
@@ -65,6 +66,7 @@ def assert_equals_pytorch(folder, source, sizes):
     np.testing.assert_allclose(soft[:3, 0], typed, atol=1e-4)
 
 
+@pytest.mark.accelerator
 def test_features_and_soft_prompts_equal_pytorch(tmp_path, clip_folder):
     assert_equals_pytorch(tmp_path / "clip", clip_folder, [(32, 32), (16, 56), (192, 200)])
 
@@ -75,6 +77,7 @@ def test_vit_b16_at_512_px_with_the_real_tokenizer_equals_pytorch(tmp_path, samp
     shutil.rmtree(tmp_path / "clip")
 
 
+@pytest.mark.accelerator
 @pytest.mark.parametrize("readout", ["plain", "maskclip", "clearclip"])
 def test_each_readout_equals_numpy(clip, readout):
     image = noise(24, 48)
@@ -84,6 +87,7 @@ def test_each_readout_equals_numpy(clip, readout):
     np.testing.assert_allclose(ours.pooled[0], pooled, atol=1e-5)
 
 
+@pytest.mark.accelerator
 @pytest.mark.parametrize("shards", [1, 8])
 def test_packed_names_do_not_see_each_other(clip, shards):
     names = [f"{'dress ' * (index % 4)}no. {index}" for index in range(41)]
@@ -102,6 +106,7 @@ def test_a_name_that_does_not_fit_is_refused_and_not_cut(clip):
         text.pack_texts(clip, ["a " * 68], 8)
 
 
+@pytest.mark.accelerator
 def test_bfloat16_towers_stay_close_to_float32(clip):
     half, pixels = dataclasses.replace(clip, precision="bfloat16"), noise(192, 192)[None]
     pairs = [
@@ -111,3 +116,28 @@ def test_bfloat16_towers_stay_close_to_float32(clip):
     for narrow, wide in pairs:
         assert narrow.dtype == np.float32
         assert 1e-5 < np.abs(narrow - wide).max() < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.accelerator
+def test_the_prompts_gradient_through_a_full_depth_text_tower_in_both_precisions(clip):
+    """float32 against finite differences of NumPy, and bfloat16 against float32, at ViT-B/16's depth and width."""
+    architecture, rng, names = vit_b16_config(), np.random.default_rng(0), ["cat", "dining table"]
+    architecture.text_config.vocab_size, architecture.vision_config = len(clip.tokenizer), clip.config.vision_config
+    deep = random_clip(architecture, clip.tokenizer)
+    context, targets = np.float32(0.02 * rng.normal(size=(1, 8, 512))), np.float32(rng.normal(size=(2, 512)))
+
+    def gradient(precision):
+        own, packed = placed(dataclasses.replace(deep, precision=precision), False), text.pack_texts(deep, names, 8)
+        total = jax.grad(lambda x, params: (text.encode_texts(own, params, packed, x)[:2, 0] * targets).sum())
+        return np.float64(jax.jit(total)(context, own.params))
+
+    wide, narrow = gradient("float32"), gradient("bfloat16")
+    norm = np.linalg.norm(wide)
+    ahead, behind = (
+        np.sum([oracle.text_feature(deep, (context + h * wide / norm)[0], name) for name in names] * targets)
+        for h in (1e-6, -1e-6)
+    )
+    assert (ahead - behind) / 2e-6 == pytest.approx(norm, rel=1e-3)
+    print(np.linalg.norm(narrow - wide) / norm)
+    assert 1e-4 < np.linalg.norm(narrow - wide) / norm < 0.03

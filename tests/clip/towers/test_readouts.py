@@ -108,10 +108,11 @@ def random_states(depth, grid):
 @pytest.mark.parametrize(
     ("readout", "depth", "grid"),
     [
-        *((readout, 12, grid) for readout in NEW for grid in [(7, 9), (1, 1)]),
+        *(pytest.param(readout, 12, (7, 9), marks=pytest.mark.accelerator) for readout in NEW),
+        *((readout, 12, (1, 1)) for readout in NEW),
         *(("scclip", 12, grid) for grid in [(1, 2), (3, 2), (41, 1)]),
         ("scclip", 24, (6, 8)),
-        ("naclip", 12, (19, 27)),
+        pytest.param("naclip", 12, (19, 27), marks=pytest.mark.accelerator),
     ],
 )
 def test_each_window_of_a_batch_equals_numpy_on_it_alone(of_depth, readout, depth, grid):
