@@ -36,7 +36,14 @@ def _settings_of(overlay: str) -> dict[str, Any]:
 
 _FIXED: dict[str, Variants] = {
     "recipe": _UNTRAINED | {"Default": {}, "Pulled weights": PULLED, "Literal": LITERAL},
-    "trial": {"Default": {}, "Pulled weights": PULLED, "Literal": LITERAL},
+    "trial": {
+        "Default": {},
+        "Pulled weights": PULLED,
+        "Literal": LITERAL,
+        # A real CLIP's plain patches match their names poorly, so its text may need to move, or its read-out to change.
+        "No drift penalty": {"loss.text_drift": 0.0},
+        "MaskCLIP readout": {"model.readout": "maskclip"},
+    },
     "restraints": {"Default": {}, "Pulled weights": PULLED},
     "recipe_long": {"Default, 10,000 steps": {"total_steps": 10_000, "optimizer.warmup_steps": 750, "batch_size": 4}},
     "recipe_random_start": {"Default, random Q": _RANDOM_START, "Literal, random Q": LITERAL | _RANDOM_START},
