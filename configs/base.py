@@ -61,30 +61,30 @@ def get_config() -> ConfigDict:
     optimizer.restart_at = 0.0  # the share of total_steps at which the schedule begins again; 0 for never
     optimizer.decay_before_restart = True  # to the final rate; False cuts the whole run's schedule off at restart_at
 
-    # --- Ours, all off here: the recipe, the guide, classes that nobody drew, and ways to save a CPU's time.
+    # --- Ours, all off here: the recipe, the guide, unannotated classes, and ways to save a CPU's time.
     model.logit_scale = 1.0  # multiplies the MPOT branch; 0 takes CLIP's own scale, divided by N
     model.centred = False  # True sets each pixel's mean logit in the MPOT branch to the log odds of a guess
     loss.text_drift = 0.0  # the weight of the text's squared distance from CLIP's own
     optimizer.decoder_rate_factor = 1.0  # the decoder's learning rate over that of the rest
     optimizer.text_rate_factor = 1.0  # the same for the prompts and Q
-    optimizer.text_pull = 0.0  # weight decay on the prompts towards their start, and on Q towards [0; I]
+    optimizer.text_pull = 0.0  # L2-SP: weight decay on the prompts towards their start, and on Q towards [0; I]
     # Of the tower's last block; or "maskclip", "clearclip", "sclip", "naclip", "scclip", or "auto" for the CLIP's best.
     model.readout = "plain"
     model.guide = ""  # a frozen DINOv2 that sharpens all labels, as a hub name or a folder
     # The side at which the guide sees a crop. With 0 it follows CLIP's, and has a linear layer in place of its head.
     model.guide_size = 0
     # The unseen classes that training must find without outlines: the "unlisted" ones; for "auto" also those that
-    # custom data lists and never draws; or "all", which takes their outlines away.
+    # custom data lists and never annotates; or "all", which takes their outlines away.
     data.undrawn = "unlisted"
     # The outlines that an unseen class has are "complete", as in the paper; or "partial", so that it is also searched
     # for outside them; or partial and used as "labels".
     data.unseen_outlines = "complete"
     data.extra_photos = ""  # a folder of further training photos, with no labels
-    training.search_until = 0.4  # takes the place of seen_only_until if there are undrawn classes
+    training.search_until = 0.4  # takes the place of seen_only_until if there are unannotated classes
     training.strict_search = False  # True looks for those only where their names are among CLIP's best
     training.held_out = 0.0  # the share of train photos on which the best weights are chosen
     data.photo_scale = 0.0  # windows slide over a photo at this scale, 1 being its own; 0 fits its short side to one
-    data.views = 0  # augmented views of each photo, whose features are computed once and kept; 0 augments afresh
+    data.views = 0  # augmented views of each photo, whose features are computed once and cached; 0 augments afresh
     data.spread_views = False  # True lays those views from one end of a photo to the other, and not at random
     loss.stride = 1  # it reads every n-th row and column of the labels, which is quicker on a CPU
 

@@ -1,6 +1,7 @@
 """The direction of imports, as docs/code.md describes it."""
 
 import ast
+import graphlib
 import re
 
 from tests.helpers import ROOT
@@ -75,6 +76,26 @@ def test_a_package_imports_only_those_before_it():
     }
     assert ("model", "mpot") in edges
     assert [edge for edge in edges if ORDER.index(edge[0]) < ORDER.index(edge[1])] == []
+
+
+def test_no_modules_import_each_other():
+    """Imports inside a function or under TYPE_CHECKING count too."""
+    modules = {file.removesuffix(".py").removesuffix("/__init__"): file for file in SOURCES}
+    needs = {file: set() for file in SOURCES}
+    for file, (package, *name) in imports():
+        if package == "zegot_jax" and (imported := modules.get("/".join(name)) or modules.get("/".join(name[:-1]))):
+            needs[file].add(imported)
+    assert "model/matching.py" in needs["model/zegot.py"]
+    graphlib.TopologicalSorter(needs).prepare()  # its error names a cycle
+
+
+def test_libraries_for_rare_files_are_imported_only_when_needed():
+    """So a machine with no network can train without them."""
+    rare = {"imagecodecs", "rasterio", "shapely", "pillow_heif", "cv2", "geomloss", "ot"}
+    statements = [(file, node) for file, tree in SOURCES.items() for node in tree.body]
+    at_once = [(file, alias.name) for file, node in statements if isinstance(node, ast.Import) for alias in node.names]
+    at_once += [(file, node.module) for file, node in statements if isinstance(node, ast.ImportFrom)]
+    assert [(file, name) for file, name in at_once if name.split(".")[0] in rare] == []
 
 
 def test_each_library_stays_in_its_package():

@@ -89,9 +89,9 @@ def test_counts_beside_the_official_ones(samples):
 
 def test_a_full_disk_and_a_workdir_under_a_file(loaded, monkeypatch, tmp_path):
     (tmp_path / "file").touch()
-    assert_fails("Cannot write", room.disks, dataclasses.replace(loaded, folder=tmp_path / "file" / "run"))
+    assert_fails("Cannot write", room.disks, loaded, tmp_path / "file" / "run")
     with_free_bytes(monkeypatch, 10**6)
-    assert_fails("keep_checkpoints", room.disks, loaded)
+    assert_fails("keep_checkpoints", room.disks, loaded, tmp_path)
 
 
 def with_data_settings(loaded, **changes):

@@ -134,7 +134,10 @@ class Comparison:
 
     def image_towers(self) -> Verdict:
         found, exact = self._encoded(self._side, self._model), self._features
-        pairs = [(found.patches[:, :, -1], exact.patches[:, :, -1]), (found.pooled, exact.pooled)]
+        pairs: list[tuple[Any, Any]] = [
+            (found.patches[:, :, -1], exact.patches[:, :, -1]),
+            (found.pooled, exact.pooled),
+        ]
         pairs += [] if exact.guide is None else [(found.guide, exact.guide)]
         error = max(_typical_error(*pair) for pair in pairs)
         return _judged(error, _WHOLE_TOWER[self._precision], self._side, self._precision, self._tower_remedy)

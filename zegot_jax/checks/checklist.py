@@ -31,7 +31,7 @@ def _check_the_run(report: Report, config: ConfigDict, given_keys: list[str], wo
     run = report.run("settings", inputs.settings, request, workdir, data, clip, guide)
     if run is None:
         return
-    report.run("disks", room.disks, run)
+    report.run("disks", room.disks, run, workdir)
     workers = report.run("shared memory", room.shared_memory, run)
     report.run("recognition", recognition.recognition, run)
 

@@ -76,7 +76,7 @@ def _share_known_again(encode: _Encoder) -> float:
         Image.fromarray(photo).convert("L").resize((columns * side, rows * side))
         for photo in load_sample_images().images
     ]
-    tiles = np.reshape(photos, (-1, side, columns, side)).swapaxes(1, 2).reshape(-1, side, side, 1)
+    tiles = np.array(photos).reshape(-1, side, columns, side).swapaxes(1, 2).reshape(-1, side, side, 1)
     tiles = (tiles - tiles.mean((1, 2), keepdims=True)) / tiles.std((1, 2), keepdims=True)
     tints = np.random.default_rng(0).uniform(80, 170, (2, len(tiles), 1, 1, 3))
     first, second = (
@@ -92,7 +92,7 @@ def recognition(inputs: Inputs) -> Verdict:
     encode = _Encoder(clip)
     photos, shares = _labelled_photos(inputs, encode.side, clip.patch_size)
     features, texts = encode(photos), np.asarray(stock_text(clip, ModelSettings(), inputs.trainer.classes.texts))
-    patches = features.patches.reshape(*shares.shape[:2], -1) + features.pooled[:, None]
+    patches = np.asarray(features.patches.reshape(*shares.shape[:2], -1) + features.pooled[:, None])
     remedy = "Download the weights again, or try another copy of them as clip.source."
     if not (np.isfinite(patches).all() and np.isfinite(texts).all()):
         return Verdict("failed", f"CLIP's embeddings are not finite. {remedy}")

@@ -26,12 +26,12 @@ def _nearest_existing(path: Path) -> Path:
     return next(place for place in (path.absolute(), *path.absolute().parents) if place.exists())
 
 
-def disks(inputs: Inputs) -> Verdict:
+def disks(inputs: Inputs, workdir: Path) -> Verdict:
     """The data is prepared by now, so what is left to write is the checkpoints and any cached features."""
     config = inputs.record.config
     # A new checkpoint is written before the oldest is removed.
     checkpoints = (config.keep_checkpoints + 1) * _bytes_of(inputs.trainer.state_shapes())
-    run = _nearest_existing(inputs.folder)
+    run = _nearest_existing(workdir)
     if not (run.is_dir() and os.access(run, os.W_OK | os.X_OK)):
         return Verdict("failed", f"Cannot write the run in {run}. Choose another --workdir.")
     needed, free = checkpoints + _SPARE_BYTES, shutil.disk_usage(run).free

@@ -4,7 +4,7 @@ With `model.guide_size=0`, as in the runs of release 0.4.0, it has a linear laye
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,7 +79,8 @@ def guidance_of(
         logits = jnp.matmul(patches, weights["kernel"], precision="highest") + weights["bias"]
         return Guidance(jnp.moveaxis(_LINEAR_GAIN * logits, -1, 1))
     head = DetailHead(len(weights["logit_adjustment"]))
-    logits, upsampler = head.apply({"params": weights["detail"]}, patches, pixels, keys)
+    outputs = head.apply({"params": weights["detail"]}, patches, pixels, keys)
+    logits, upsampler = cast(tuple[Array, Upsampler], outputs)
     return Guidance(logits, upsampler, jnp.full((patches.shape[0], 1, 1, 1), weights["clip_weight"]))
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import flax.linen as nn
 import jax
@@ -202,7 +202,7 @@ class ZegOT:
         if not self.settings.visual_prompts:
             return None
         variables = {"params": params["visual"]}  # type: ignore[index]
-        return self._visual_prompts.apply(variables, images, for_use(keys, _VISUAL_DROPOUT))
+        return cast(Adaptation, self._visual_prompts.apply(variables, images, for_use(keys, _VISUAL_DROPOUT)))
 
     @property
     def towers(self) -> dict[str, Tower]:
@@ -258,7 +258,7 @@ class ZegOT:
     ) -> Outputs:
         """`active` marks the classes that training scores at this step; the default is all."""
         active = jnp.ones(len(text), bool) if active is None else active
-        outputs = self._head.apply({"params": head}, features, text, decode, active, keys)
+        outputs = cast(Outputs, self._head.apply({"params": head}, features, text, decode, active, keys))
         if features.guide is None or features.pixels is None:
             return outputs
         guidance = guidance_of(head["guide"], features.guide, features.pixels, for_use(keys, _GUIDE_DROPOUT))

@@ -122,7 +122,7 @@ class SchurImplicitDiff(ImplicitDiff):
     """
 
     def __init__(self) -> None:
-        super().__init__(symmetric=True, precondition_fun=_identity)
+        super().__init__(symmetric=True, precondition_fun=_identity)  # type: ignore[call-arg]
 
     def replace(self, **changes: Any) -> "SchurImplicitDiff":
         """OTT's divergence marks some of its problems as `symmetric`. The direct solve is the same for those."""

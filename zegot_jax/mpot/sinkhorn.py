@@ -6,7 +6,7 @@ The two differ in their derivative.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ STOCK_SETTINGS: dict[str, dict[str, Any]] = {
     # The fastest stock setting known to give finite gradients here. Kernel mode underflows for a small epsilon.
     "ott_implicit": {
         "lse_mode": False,
-        "implicit_diff": ImplicitDiff(
+        "implicit_diff": ImplicitDiff(  # type: ignore[call-arg]  # OTT hides its dataclass from mypy
             symmetric=True, precondition_fun=lambda x: x, solver_kwargs={"ridge_kernel": 1.0}
         ),
     },
@@ -51,8 +51,9 @@ def solve_with_stock_ott(
     solver = Sinkhorn(threshold=tolerance, max_iterations=max_iterations, **STOCK_SETTINGS[method])
 
     def run(scores: Array, marginals: Marginals, epsilon: Array) -> Solution:
-        out = solver(LinearProblem(Geometry(cost_matrix=1 - scores, epsilon=epsilon), *marginals))
-        return Solution(out.matrix, _finite(out.f), out.n_iters, jnp.zeros_like(epsilon))
+        geometry = Geometry(cost_matrix=1 - scores, epsilon=epsilon)  # type: ignore[arg-type]
+        out = solver(LinearProblem(geometry, *marginals))
+        return Solution(out.matrix, _finite(out.f), jnp.asarray(out.n_iters), jnp.zeros_like(epsilon))
 
     return jax.vmap(functools.partial(_at_full_precision, run))(scores, marginals, epsilon)
 
@@ -152,7 +153,7 @@ class _FixedKernel(Geometry):
 
     @property
     def kernel_matrix(self) -> Problem:
-        return self._kernel_matrix
+        return cast(Array, self._kernel_matrix)
 
     def scaling_from_potential(self, potential: Float[Array, " side"]) -> Float[Array, " side"]:
         return jnp.exp(potential)
@@ -173,7 +174,7 @@ class _ShardableSinkhorn(Sinkhorn):
     ) -> SinkhornState:
         state = self.kernel_step(ot_prob, state, iteration)
         error = functools.partial(state.solution_error, lse_mode=False, parallel_dual_updates=False, recenter=False)
-        return state.set(errors=state.errors.at[iteration].set(error(ot_prob, self.norm_error)))
+        return state.set(errors=cast(Array, state.errors).at[iteration].set(error(ot_prob, self.norm_error)))
 
     def output_from_state(self, ot_prob: LinearProblem, state: SinkhornState) -> SinkhornOutput:
         """Half an iteration more gives every pixel exactly its mass, which both derivatives rely on."""

@@ -26,7 +26,7 @@ _ALL_ATTENTION = 30.0
 FOLDS = 3
 _CLUTTER = 0.5  # how much of another photo each patch gets
 _MORE_BACKGROUND = 0.2  # with its own chance, it then fills a quarter of the regions
-# The unseen classes for each fold. The recipe was chosen on other ones, which docs/results.md lists.
+# The unseen classes for each fold. The recipe's scale and centring were chosen with other ones.
 UNSEEN = (
     ("car", "airplane", "chair", "refrigerator"),
     ("motorcycle", "cat", "toilet", "tv"),

@@ -59,12 +59,12 @@ def _with_plugins(scores: _Scores, epsilon: float, tolerance: float, limit: int)
 
     from zegot_jax.mpot import NewtonInitializer, SchurImplicitDiff
 
-    parts = {"initializer": NewtonInitializer(), "implicit_diff": SchurImplicitDiff()}
+    parts: dict[str, Any] = {"initializer": NewtonInitializer(), "implicit_diff": SchurImplicitDiff()}
     solver = Sinkhorn(threshold=tolerance, max_iterations=limit, inner_iterations=1, **parts)
 
     def solve(problem: Array) -> tuple[Array, Array]:
         out = solver(LinearProblem(Geometry(cost_matrix=-problem, epsilon=epsilon)))
-        return out.matrix, out.n_iters
+        return out.matrix, jax.numpy.asarray(out.n_iters)
 
     return jax.vmap(solve)(scores)
 

@@ -101,7 +101,8 @@ def _read_file(path: Path) -> Tensors:
     try:
         if path.suffix == ".msgpack":
             with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-                return traverse_util.flatten_dict(flax.serialization.msgpack_restore(content), sep=".")
+                tree = flax.serialization.msgpack_restore(content)  # type: ignore[arg-type]
+                return traverse_util.flatten_dict(tree, sep=".")
         if path.suffix == ".safetensors":
             with safetensors.safe_open(path, "numpy") as stored:
                 return {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118

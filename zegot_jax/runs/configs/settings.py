@@ -74,7 +74,7 @@ def check_config(config: ConfigDict) -> None:
         raise ZegotError(f"loss.stride is {config.loss.stride}. It must divide data.crop_size, as 1 does.")
     if config.data.views > 0 and config.model.visual_prompts:
         raise ZegotError(
-            "data.views keeps the image tower's features, which model.visual_prompts change at every step. Set one of "
+            "data.views caches the image tower's features, which model.visual_prompts change at every step. Set one of "
             "the two to 0."
         )
     if config.training.setting == "inductive" and config.data.unseen_outlines == "labels":

@@ -159,7 +159,7 @@ def _in_words(key: str, change: list[Any]) -> str:
 
 
 def _class_difference(stored: RunRecord, new: RunRecord) -> str:
-    fields = {"names": "", "unseen": "", "undrawn": "in being drawn: ", "labelled_unseen": "in having labels: "}
+    fields = {"names": "", "unseen": "", "undrawn": "in being annotated: ", "labelled_unseen": "in having labels: "}
     for field, words in fields.items():
         if differing := set(getattr(stored.classes, field)) ^ set(getattr(new.classes, field)):
             return words + ", ".join(sorted(differing))

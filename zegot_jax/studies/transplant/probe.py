@@ -5,7 +5,7 @@ It is tuned on the very photos that it is scored on, which flatters it.
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from zegot_jax.classes import VOID
 from zegot_jax.clip.model import Params
 from zegot_jax.data.crops import FreshCrops, Views
 from zegot_jax.data.prepared import PreparedData
-from zegot_jax.inference.kept_features import KeptFeatures
+from zegot_jax.inference.kept_features import Crops, KeptFeatures
 from zegot_jax.inference.labelling import Labeller, Scorer, Source
 from zegot_jax.inference.scoring import metrics
 from zegot_jax.inference.windows import cut
@@ -42,7 +42,7 @@ def trials(tower: Tower, data: PreparedData, side: int) -> Iterator[Trial]:
     count, home = len(data.classes), data.features_home
     kept = KeptFeatures({"the peer's tower": tower}, side, 2, home)
 
-    def patches(crops: Sequence[np.ndarray]) -> Float[np.ndarray, "B h w C"]:
+    def patches(crops: Crops) -> Float[np.ndarray, "B h w C"]:
         maps = kept.parts(crops)[0]
         return maps[:, -1] if maps.ndim == 5 else maps  # CLIP's has every layer
 

@@ -42,7 +42,7 @@ def look_for_undrawn(pipeline: Pipeline, inputs: Inputs) -> Findings:
     to_segment, to_show = itertools.tee(photos)
     results: Any = pipeline.stream(to_segment, classes)
     findings = Findings({name: [] for name in classes.undrawn}, {name: [] for name in classes.undrawn})
-    bar = progress_bar("Looking for undrawn classes", len(chosen), "photo", results, disable=not hosts.is_first())
+    bar = progress_bar("Looking for unannotated classes", len(chosen), "photo", results, disable=not hosts.is_first())
     for result, photo in zip(bar, to_show, strict=True):
         for name, largest in findings.largest.items():
             mask = result.labels == classes.names.index(name)

@@ -97,7 +97,7 @@ def announce(
     surveyed_photos = min(photos, SURVEYED_PHOTOS) if classes.undrawn else 0
     passes += _WINDOWS_OF_A_PHOTO * (scored_photos + surveyed_photos) + _COMPILING
     minutes = math.ceil(passes * _seconds_for_a_crop(model, window_size(config)) / 60)
-    _log.info("That takes about %d minute(s), or less if an earlier run has kept these photos' features.", minutes)
+    _log.info("That takes about %d minute(s), or less if an earlier run has cached these photos' features.", minutes)
 
 
 def _seconds_for_a_crop(model: ZegOT, side: int) -> float:

@@ -263,7 +263,7 @@ def announce(inputs: Inputs, state: TrainState, workdir: str) -> None:
         _log.info("With this many photos, loss.text_drift=%g gives a weight of %.3g.", settings.loss.text_drift, drift)
     if (first := trainer.phases.self_training_from) < settings.total_steps:
         if undrawn := ", ".join(trainer.classes.undrawn):
-            _log.info("After step %d, training looks for %s among the pixels that nobody drew.", first, undrawn)
+            _log.info("After step %d, training looks for %s among the unannotated pixels.", first, undrawn)
         if partly_drawn := ", ".join(trainer.classes.partly_drawn):
             _log.info("If every object of %s is outlined, data.unseen_outlines=complete spares that.", partly_drawn)
         if count := len(inputs.unlabelled):
