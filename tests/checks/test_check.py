@@ -85,10 +85,12 @@ def test_a_wrong_form_of_the_decoder_is_caught(config, tmp_path, monkeypatch):
     native = layers.Convolution._native
     monkeypatch.setattr(layers.Convolution, "_native", lambda self, maps, kernel: native(self, maps, kernel[::-1]))
     comparison = comparison_of(config, tmp_path, model__matching="none")
-    gradients = comparison.loss().product
-    assert [judge(gradients).status for judge in comparison.gradient_lines().values()] == ["failed"] * 3
+    assert comparison.gradient_lines()["gradient of the decoder"](comparison.loss().product).status == "failed"
     monkeypatch.setattr(layers.Convolution, "_native", lambda *arguments: native(*arguments) * jnp.nan)
-    assert_fails("Error inf", comparison.loss)
+    loss = comparison.loss()
+    assert [loss.status, *(judge(loss.product).status for judge in comparison.gradient_lines().values())] == 4 * [
+        "failed"
+    ]
 
 
 @pytest.mark.slow

@@ -47,6 +47,10 @@ def _hours(seconds: float) -> str:
     return f"{seconds / 3600:,.1f} hours" if seconds >= 5400 else f"{seconds / 60:.1f} minutes"
 
 
+def _rate(photos_per_second: float) -> str:
+    return f"{photos_per_second:,.{2 if photos_per_second < 10 else 0}f} photos a second"
+
+
 def _seconds_for_each(work: Callable[[int], object], available: int = _MOST_TIMED) -> float:
     """`work(n)` does n more of something, and waits for them. The first compiles; then rounds double until one is long.
 
@@ -120,7 +124,7 @@ def steps(inputs: Inputs) -> Verdict:
         batch, view_seconds = _with_features(inputs, batch)
     seconds = _step_seconds(inputs, batch)
     figures = {"photos_per_second": settings.batch_size / seconds, "host_bytes": 1e6 * peak_host_megabytes()}
-    message = f"{figures['photos_per_second']:,.1f} photos a second. Peak memory: {figures['host_bytes'] / 1e9:.1f} GB"
+    message = f"{_rate(figures['photos_per_second'])}. Peak memory: {figures['host_bytes'] / 1e9:.1f} GB"
     pace = Pace(seconds, view_seconds * view_count(inputs))
     stats = jax.local_devices()[0].memory_stats() or {}
     if not (limit := stats.get("bytes_limit")):
@@ -148,7 +152,7 @@ def loader(inputs: Inputs, workers: int, pace: Pace) -> Verdict:
         seconds = _seconds_for_each(read) / turn
     rate, waiting = inputs.settings.batch_size / seconds, max(0, 1 - pace.step_seconds / seconds)
     figures, slowed = {"photos_per_second": rate, "waiting": waiting}, max(seconds, pace.step_seconds)
-    message, pace = f"{rate:,.0f} photos a second", pace._replace(step_seconds=slowed)
+    message, pace = _rate(rate), pace._replace(step_seconds=slowed)
     if not waiting:
         return Verdict("ok", f"{message}, which keeps up.", figures, pace)
     lost = waiting * seconds * inputs.settings.total_steps
@@ -182,6 +186,6 @@ def duration(inputs: Inputs, pace: Pace) -> Verdict:
     scoring = photo_seconds * scored_photos(inputs)
     message = (
         f"About {_hours(training + scoring)} on this machine, without compiling. Of that, {_hours(scoring)} are for "
-        f"scoring, at {1 / photo_seconds:,.1f} photos a second."
+        f"scoring, at {_rate(1 / photo_seconds)}."
     )
     return Verdict("ok", message, {"training_hours": training / 3600, "scoring_hours": scoring / 3600})
