@@ -155,7 +155,7 @@ class VisibleLabels:
         labels = np.maximum(np.where(labels == UNDRAWN, classes.background or 0, labels), VOID)
         true_areas, known = np.array(data.pixels["train"][1:]), labels != VOID
         areas = np.bincount(labels[known], true_areas[known], len(classes))
-        return cls(np.append(labels, VOID).astype(np.int16), areas.astype(np.int64))
+        return cls(np.array([*labels, VOID], np.int16), areas.astype(np.int64))
 
     def areas_in(self, true_labels: Int16[np.ndarray, "H W"]) -> Int[np.ndarray, " K"]:
         labels = self.labels[true_labels]
