@@ -21,7 +21,7 @@ PHOTO = helpers.noise(64, 64)
 KILL_WHILE_ENCODING = """
 import itertools, os, numpy
 savez, calls = numpy.savez, itertools.count()
-numpy.savez = lambda *arguments: (savez(*arguments), next(calls) == 20 and os.killpg(0, 9))
+numpy.savez = lambda *arguments, **named: (savez(*arguments, **named), next(calls) == 20 and os.killpg(0, 9))
 """
 
 

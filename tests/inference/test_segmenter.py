@@ -180,7 +180,7 @@ def test_logits_fn_works_under_vmap_grad_and_as_an_argument(segmenter):
 
     batched, mapped, gradient = use(function, pixels)
     assert batched.shape == (2, 16, 40, 5)
-    np.testing.assert_allclose(mapped, batched, atol=1e-5)
+    np.testing.assert_allclose(mapped, batched, atol=1e-4)  # float32 rounds the cosines, and their scale is 100
     assert 0 < np.abs(gradient).max() < np.inf
     with pytest.raises(ZegotError, match="multiples of 8"):
         function(noise(30, 32))

@@ -139,5 +139,4 @@ def test_the_prompts_gradient_through_a_full_depth_text_tower_in_both_precisions
         for h in (1e-6, -1e-6)
     )
     assert (ahead - behind) / 2e-6 == pytest.approx(norm, rel=1e-3)
-    print(np.linalg.norm(narrow - wide) / norm)
     assert 1e-4 < np.linalg.norm(narrow - wide) / norm < 0.03
