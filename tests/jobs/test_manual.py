@@ -5,6 +5,8 @@ import re
 import shlex
 import shutil
 import statistics
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -83,6 +85,10 @@ def test_the_commands_lead_from_the_download_to_a_table(zegot, samples, clip_fol
     for line in "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).splitlines():
         _, command, *arguments = shlex.split(line)
         flags = helpers.flags(small | {"baseline_photos": 0}) if command in ("train", "ablate") else []
+        if command == "check":  # tests/checks runs it
+            assert arguments == ["--config", "voc", "--config.data.root=VOCdevkit/VOC2012"]
+            continue
+        arguments = ["mini" if argument == load_config("voc").clip.source else argument for argument in arguments]
         status, outputs[command] = zegot(command, *arguments, *flags)
         assert status == 0, f"{line}\n{outputs[command]}"
 
@@ -90,6 +96,8 @@ def test_the_commands_lead_from_the_download_to_a_table(zegot, samples, clip_fol
         "Default",
         "Pulled weights",
         "Literal",
+        "No drift penalty",
+        "MaskCLIP readout",
     ]
     pulled = json.loads(next(Path("runs/trial").glob("*text_pull*/seed_0/eval.json")).read_text())
     assert "pulled-weights recipe;" in pulled["protocol"]
@@ -103,3 +111,33 @@ def test_the_commands_lead_from_the_download_to_a_table(zegot, samples, clip_fol
     assert r"seeds & loss.text\_drift & model.centred & model.logit\_scale \\" in outputs["compare"]
     pictures = ("compare", "runs/trial/ablation", "runs/literal/confusion", "runs/literal/worst")
     assert all(Path(f"{name}.png").exists() for name in pictures)
+
+
+@pytest.mark.slow
+def test_the_front_page_runs(tmp_path, monkeypatch):
+    """Its other commands install the package, which CI does, or are said to need data and CLIP."""
+    monkeypatch.chdir(tmp_path)
+    for folder in ("configs", "docs", "scripts"):
+        Path(folder).symlink_to(helpers.ROOT / folder)
+    page = PAGES[0].read_text()
+    small = {
+        "scripts/train.py --config configs/demo.py": ["--config.total_steps=0"],
+        "scripts/benchmark_sinkhorn.py": [
+            "--methods",
+            "implicit",
+            "--problems",
+            "2",
+            "--pixels",
+            "16",
+            "--rounds",
+            "2",
+        ],
+    }
+    assert [line for line in re.findall(r"python (scripts/.*)", page) if "VOC2012" not in line] == list(small)
+    for line, flags in small.items():
+        subprocess.run([sys.executable, *line.split(), *flags], check=True)
+
+    exec("".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names := {})
+    assert (names["result"].classes, names["gradient"].shape) == (["dress", "bag", "background"], (20, 4, 1024))
+    assert abs(names["grads"]["context"]).max() > 0
+    assert Segmenter.load("runs/mine").classes == names["model"].classes
