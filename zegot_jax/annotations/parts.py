@@ -85,7 +85,8 @@ def _shared_class_file(lenders: Sequence[Export], borrower: Export) -> ClassFile
     for lender in lenders:
         description = find_data_yaml(lender)
         ids = yolo.class_file(description, lender)
-        files += [ids] if ids else list(filter(None, [lender.class_file(), description and description.class_file()]))
+        others = [] if ids else [lender.class_file(), description.class_file() if description else None]
+        files += filter(None, [ids, *others])
     folder = next(one for one in borrower.images[0].parents if not any(folder_meaning(one.name)))
     advice = f"{folder} has no class file, so copy the one that fits its labels there."
     for one, other in itertools.combinations(files, 2):

@@ -93,7 +93,7 @@ def _draw_failures(axes: Axes, panel: _Panel, styles: Mapping[str, Mapping[str, 
         beside = [other for at, other in failures if at == epsilon]
         place, base = (epsilon, axes.get_xaxis_transform()) if panel.across is _EPSILON else (0.5, axes.transAxes)
         shift = 9 * (beside.index(name) - (len(beside) - 1) / 2)
-        transform = offset_copy(base, axes.figure, shift, units="points")
+        transform = offset_copy(base, axes.figure.figure, shift, units="points")
         axes.add_artist(
             Line2D([place], [_FAILURES_AT], **styles[name], fillstyle="none", transform=transform, clip_on=False)
         )

@@ -70,11 +70,11 @@ class NewtonInitializer(SinkhornInitializer):
         mass = 1 if problem.is_uniform else problem.a.sum()
         marginals = Marginals() if problem.is_uniform else Marginals(problem.a / mass, problem.b / problem.b.sum())
         if lse_mode:
-            scores, epsilon = -jnp.asarray(problem.geom.cost_matrix), problem.epsilon
+            scores, given = -jnp.asarray(problem.geom.cost_matrix), problem.epsilon
         else:
             kernel = problem.geom.kernel_matrix
-            scores, epsilon = jnp.where(kernel == 0, -jnp.inf, safe_log(kernel)), 1
-        epsilon = jnp.asarray(epsilon, scores.dtype)
+            scores, given = jnp.where(kernel == 0, -jnp.inf, safe_log(kernel)), 1
+        epsilon = jnp.asarray(given, scores.dtype)
         f, g = _newton_potentials(marginals.masked(scores), marginals, epsilon, self.tolerance)
         g += epsilon * jnp.log(mass)
         return (f, g) if lse_mode else (jnp.exp(f), jnp.exp(g))

@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import torch
@@ -65,7 +65,8 @@ def kernel_scaling(
     scores: Problems, epsilon: float, tolerance: float, max_iterations: int, compiles: bool = False
 ) -> tuple[Problems, int]:
     """The paper's Algorithm 1. Its kernel underflows for a small epsilon."""
-    kernel_of, scale, plan_of = (compiled(part) if compiles else part for part in (_kernel, _scale, _plan))
+    parts: list[Callable[..., Any]] = [_kernel, _scale, _plan]
+    kernel_of, scale, plan_of = map(compiled, parts) if compiles else parts
     kernel = kernel_of(scores, epsilon)
     pixels = torch.ones_like(kernel[..., :1, :])
     for iterations in range(_CHECK_EVERY, max_iterations + _CHECK_EVERY, _CHECK_EVERY):  # noqa: B007
