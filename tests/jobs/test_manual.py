@@ -122,16 +122,7 @@ def test_the_front_page_runs(tmp_path, monkeypatch):
     page = PAGES[0].read_text()
     small = {
         "scripts/train.py --config configs/demo.py": ["--config.total_steps=0"],
-        "scripts/benchmark_sinkhorn.py": [
-            "--methods",
-            "implicit",
-            "--problems",
-            "2",
-            "--pixels",
-            "16",
-            "--rounds",
-            "2",
-        ],
+        "scripts/benchmark_sinkhorn.py": ["--methods=implicit", "--problems=2", "--pixels=16", "--rounds=6"],
     }
     assert [line for line in re.findall(r"python (scripts/.*)", page) if "VOC2012" not in line] == list(small)
     for line, flags in small.items():

@@ -39,8 +39,8 @@ def test_the_default_recipe_does_no_harm_where_the_literal_one_does(clip, monkey
     assert 0.17 < (photos @ texts.T).mean() < 0.23
     monkeypatch.setattr(type(clip), "embedding_size", size)
 
-    def look_up(self, clip_params, indices, **_):
-        patches = jax.numpy.asarray(photos)[indices]
+    def look_up(self, clip_params, indices, *_, **__):
+        patches = jax.numpy.asarray(photos)[indices[..., 0]]
         return ImageFeatures(patches[:, None], jax.numpy.asarray(photos.mean(0))[None].repeat(len(indices), 0))
 
     monkeypatch.setattr(ZegOT, "encode_images", look_up)
@@ -58,11 +58,12 @@ def test_the_default_recipe_does_no_harm_where_the_literal_one_does(clip, monkey
     hidden = np.where(CLASSES.is_unseen[labels], HIDDEN, labels)
     for _ in range(300):
         indices = rng.integers(200, size=(2, 4, 2, 2))
-        state, _ = jax.block_until_ready(step(state, frozen, indices, hidden[indices], np.zeros(2, bool)))
+        as_pixels = indices[..., None].repeat(3, -1)
+        state, _ = jax.block_until_ready(step(state, frozen, as_pixels, hidden[indices], np.zeros(2, bool)))
 
     def unseen_accuracy(params):
         held_out = np.arange(200, 1200)
-        features = look_up(None, None, held_out.reshape(1, 1, -1))
+        features = look_up(None, None, held_out.reshape(1, 1, -1, 1))
         found = jax.jit(trainer.model.segment)(params["head"], features, text).aligned.argmax(1).ravel()
         return (found == labels[held_out])[hidden[held_out] == HIDDEN].mean()
 
