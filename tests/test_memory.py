@@ -51,4 +51,4 @@ def test_a_step_that_cannot_fit_is_refused_and_one_that_may_not_is_warned_of(mac
 def test_training_names_the_keys_to_lower(machine, zegot, settings, tmp_path):
     machine(1000)
     status, output = zegot("train", "--config", "custom", *helpers.flags(settings), "--workdir", tmp_path / "run")
-    assert (status, "lower batch_size or data.crop_size" in output) == (2, True)
+    assert (status, "lower batch_size, data.crop_size" in output) == (2, True)
