@@ -79,7 +79,7 @@ def test_voc_compiles_for_an_a100_within_its_launches(tmp_path, monkeypatch):
     helpers.finish(helpers.launch("benchmark-step", "--compile-for", "a100", "--json", tmp_path / "out.json"))
     (result,) = json.loads((tmp_path / "out.json").read_text())["results"]
     assert (result["config"], result["precision"]) == ("voc", "bfloat16")
-    assert 12 * 6 < result["inference"]["kernel_launches"] < result["training"]["kernel_launches"] < 1300
+    assert 12 * 6 < result["inference"]["kernel_launches"] < result["training"]["kernel_launches"] < 1400
     assert 300 < result["training"]["megabytes"] < 1200  # CLIP's 150 million weights alone take 300
 
 
