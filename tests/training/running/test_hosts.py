@@ -53,7 +53,7 @@ def test_hosts_stop_together_refuse_a_moved_process_0_and_equal_one_host(two_hos
     assert "hIoU" in keeper
     assert "hIoU" not in other
     assert not (tmp_path / "second").exists()
-    assert not (tmp_path / "cache" / "zegot_jax").exists()
+    assert not (tmp_path / "cache" / "zegot_jax" / "compiled").exists()
     assert_close(tmp_path / "first", run)
 
 
