@@ -1,10 +1,11 @@
-"""The lines on the libraries, JAX's plugins and the devices. They work even if a library cannot be imported."""
+"""The lines on the libraries, JAX's plugins and the devices. Of the heavy libraries, they need only JAX."""
 
 import importlib
 import importlib.metadata
 import platform
 from collections.abc import Iterator
 
+import jax
 from packaging.requirements import Requirement
 
 import zegot_jax
@@ -51,8 +52,6 @@ def plugins() -> Verdict:
 
 
 def devices() -> Verdict:
-    import jax
-
     problem = idle_accelerator()
     figures = {"platform": jax.default_backend(), "devices": [device.device_kind for device in jax.local_devices()]}
     message = f"{jax.local_device_count()} × {jax.local_devices()[0].device_kind}."
