@@ -48,7 +48,7 @@ OWNERS = {
     "orbax": ["runs/"],
     "google": ["runs/"],
     "matplotlib": ["figures/"],
-    "torch": ["benchmarks/", "clip/files/weights.py", "studies/transplant/peers.py"],
+    "torch": ["benchmarks/", "clip/files/weights.py", "studies/transplant/detail_head.py"],
     "ot": ["benchmarks/"],
     "argparse": ["cli/"],
     "absl": ["progress.py"],

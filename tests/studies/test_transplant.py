@@ -1,15 +1,18 @@
+import itertools
 import json
 import re
 import shutil
+import sys
 
 import cv2
 import numpy as np
 import pytest
+from PIL import Image
 
 from tests import helpers
 from tests.guide.dinov2 import write_guide
-from zegot_jax.classes import ClassList
-from zegot_jax.studies.transplant import study
+from zegot_jax.classes import VOID, ClassList
+from zegot_jax.studies.transplant import peer_recipe, probe, study
 from zegot_jax.studies.transplant.outlines import side_by_side, tally
 from zegot_jax.studies.transplant.photos import Photos
 
@@ -42,22 +45,75 @@ def test_boundary_iou_counts_what_erosion_takes_off_each_mask():
     assert table.rows[1][4].value == pytest.approx(100 - expected)
 
 
+def test_a_peers_crop_has_the_features_pixels_and_labels_of_one_place():
+    labels = helpers.blocks(np.random.default_rng(0), [VOID, 0, 1, 2], 20, 30).repeat(8, 0).repeat(8, 1)
+    photo = Image.fromarray(np.uint8(60 * (labels + 1))).convert("RGB")
+    encode = peer_recipe.Encoder(lambda pixels: pixels[:, 4::8, 4::8, None], patch_size=8, side=160)
+    for batch in itertools.islice(peer_recipe.batches([encode(photo, labels)], "Cropping"), 3):
+        shades = 60 * (batch.labels[:, 2::4, 2::4] + 1)
+        assert shades.shape == (8, 16, 16)
+        np.testing.assert_array_equal(batch.features[..., 0, 0], shades)
+        np.testing.assert_array_equal(batch.pixels[:, 8::16, 8::16, 0], shades)
+
+
+def test_the_linear_layer_learns_the_classes_from_the_last_layer(monkeypatch):
+    monkeypatch.setattr(peer_recipe, "STEPS", 60)
+    rng = np.random.default_rng(0)
+    directions = rng.normal(size=(3, 32))
+
+    def photo():
+        labels = rng.integers(3, size=(6, 8))
+        layers = np.stack([np.zeros((6, 8, 32)), directions[labels] + rng.normal(0, 0.3, (6, 8, 32))], 2)
+        cells = labels.repeat(4, 0).repeat(4, 1)
+        return peer_recipe.Encoded(layers.astype(np.float16), np.zeros((96, 128, 3), np.uint8), cells)
+
+    head, other = probe.train([photo() for _ in range(4)], 3), photo()
+    np.testing.assert_array_equal(head(other).argmax(-1), other.labels[::4, ::4])
+
+
+def test_the_linear_layer_has_the_loss_that_pytorch_gives_the_detail_head():
+    torch = pytest.importorskip("torch")
+    from zegot_jax.studies.transplant import detail_head
+
+    rng = np.random.default_rng(0)
+    logits, labels = rng.normal(size=(2, 5, 6, 4)).astype(np.float32), rng.choice([VOID, 0, 1, 3], (2, 5, 6))
+    expected = detail_head._cross_entropy_and_dice(torch.tensor(logits).permute(0, 3, 1, 2), torch.tensor(labels))
+    assert probe._cross_entropy_and_dice(logits, labels) == pytest.approx(expected.item(), rel=1e-5)
+    assert probe._cross_entropy_and_dice(logits, np.full_like(labels, VOID)) == 0
+
+
 @pytest.mark.slow
-def test_the_peers_learn_colours_and_stand_beside_the_run(zegot, clip_folder, tmp_path, monkeypatch):
+def test_both_flags_give_one_linear_layer_and_the_peers_learn_colours(zegot, clip_folder, tmp_path, monkeypatch):
     pytest.importorskip("torch")
     monkeypatch.setattr(study, "write_clip", lambda folder: shutil.copytree(clip_folder, folder))
-    monkeypatch.setattr("zegot_jax.studies.transplant.peers._STEPS", 100)
+    monkeypatch.setattr(peer_recipe, "STEPS", 100)
     root = helpers.write_data_set(tmp_path / "data", (6, 5), ["background", "cat", "dog"])
     changes = {"model.guide": write_guide(tmp_path / "guide"), "data.crop_size": 32, "data.views": 1, "total_steps": 0}
-    status, output = zegot("transplant", root, "--peers", 40, *helpers.flags(changes), "--workdir", tmp_path / "study")
-    scores = dict(re.findall(r"\| (photos.*?|.*? px) \| ([\d.]+) ", output))
-    assert (status, list(scores)) == (
-        0,
-        ["photos", "photos, refined", "A linear layer at 40 px", "The detail head at 40 px"],
-    )
+
+    def scores_with(*flags):
+        status, output = zegot("transplant", root, *flags, *helpers.flags(changes), "--workdir", tmp_path / "study")
+        assert status == 0
+        return {title: float(score) for title, score in re.findall(r"\| (photos.*?|.*? px) \| ([\d.]+) ", output)}
+
+    scores = scores_with("--peers", 40)
+    assert list(scores) == ["photos", "photos, refined", "A linear layer at 40 px", "The detail head at 40 px"]
     (result,) = tmp_path.rglob("eval.json")
-    assert float(scores["photos"]) == pytest.approx(json.loads(result.read_text())["miou"], abs=0.06)
-    assert float(scores["The detail head at 40 px"]) > 80
+    assert scores["photos"] == pytest.approx(json.loads(result.read_text())["miou"], abs=0.06)
+    assert scores["The detail head at 40 px"] > 80
+
+    monkeypatch.setitem(sys.modules, "torch", None)  # `--probe` must not need it
+    probes = scores_with("--probe", 40)
+    assert list(probes) == ["A linear layer on the stand-in at 32 px", "A linear layer on guide at 40 px"]
+    assert probes["A linear layer on guide at 40 px"] == scores["A linear layer at 40 px"]
+
+
+def test_peers_without_a_guide_are_refused_before_training(zegot, clip_folder, tmp_path, monkeypatch):
+    pytest.importorskip("torch")
+    monkeypatch.setattr(study, "write_clip", lambda folder: shutil.copytree(clip_folder, folder))
+    root = helpers.write_data_set(tmp_path / "data", (2, 2), ["background", "cat"])
+    status, output = zegot("transplant", root, "--peers", 40, "--config.model.guide=", "--workdir", tmp_path / "study")
+    assert (status, "learn from the guide's features" in output) == (2, True)
+    assert not list(tmp_path.rglob("seed_0"))
 
 
 @pytest.mark.slow

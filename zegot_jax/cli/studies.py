@@ -1,7 +1,6 @@
 """`zegot ablate`, `replay` and `transplant`."""
 
 import argparse
-import dataclasses
 import importlib.util
 from pathlib import Path
 
@@ -96,19 +95,20 @@ def run_transplant(args: argparse.Namespace) -> None:
     if args.peers and not importlib.util.find_spec("torch"):
         raise ZegotError(f"The peers need PyTorch. {install_torch()}.")
 
-    from zegot_jax.studies.transplant import study
+    from zegot_jax.studies.transplant import peers, study
     from zegot_jax.studies.transplant.photos import Photos
 
-    all_photos, changes = Photos.read(args.folders), dict(args.overrides)
-    photos = all_photos.chosen(args.train_photos, args.tuning)
+    photos, changes = Photos.read(args.folders).chosen(args.train_photos, args.tuning), dict(args.overrides)
     config = study.study_config(args.config, photos.coded() if args.coded_names else photos, changes, args.workdir)
     if args.extra_photos:
         config.data.extra_photos = str(Path(config.data.root).with_name("spare"))
         changes["data.extra_photos"] = "spare"
     if args.probe is not None:
-        print(study.run_probes(config, args.probe))
+        print(peers.probes(config, args.probe))
         return
+    if args.peers and not config.model.guide:
+        raise ZegotError("The peers learn from the guide's features. Leave out --peers, or --config.model.guide.")
     print(study.run(config, variants, args.seeds, changes, args.workdir))
     if args.peers:
-        for_peers = dataclasses.replace(photos, val=all_photos.val)
-        print("\n" + study.beside_peers(config, for_peers, args.peers, args.seeds[0], changes, args.workdir))
+        folder = study.folder_of_run(config, args.seeds[0], changes, args.workdir)
+        print("\n" + peers.beside_run(folder, args.peers, args.workdir))

@@ -87,13 +87,6 @@ def load_guide(source: str, clip: Clip, fingerprint: str = "") -> Guide | None:
     return Guide(source, config, placed, *statistics, fingerprint, clip.precision, clip.fused_attention and like_clip)
 
 
-def torch_guide(source: str) -> Any:
-    """Hugging Face's own PyTorch model, for the peers."""
-    from transformers import Dinov2Model
-
-    return Dinov2Model.from_pretrained(locate_guide(source)[0].parent).eval()
-
-
 def _as_trained(files: Sequence[Path], config: Dinov2Config, fingerprint: str) -> tuple[Params, PixelStatistics] | None:
     folder, stated = files[0].parent, None
     with contextlib.suppress(ZegotError):  # the fault may be in a setting that the run never read

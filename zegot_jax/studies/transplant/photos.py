@@ -7,28 +7,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
-import numpy as np
-from PIL import Image
-
-from zegot_jax.classes import BACKGROUND, VOID
+from zegot_jax.classes import BACKGROUND
 from zegot_jax.datasets import voc
 from zegot_jax.datasets.listing import read_ids
 from zegot_jax.datasets.settings import DataSettings
 from zegot_jax.errors import ZegotError
-from zegot_jax.images.masks import Labels
 from zegot_jax.images.photos import PHOTO_SUFFIXES, list_files
-
-_STORED_VOID = 255
 
 
 class Pair(NamedTuple):
     photo: Path
     mask: Path
-
-    def read(self) -> tuple[Image.Image, Labels]:
-        with Image.open(self.photo) as photo, Image.open(self.mask) as mask:
-            values = np.asarray(mask, np.int16)
-            return photo.convert("RGB"), np.where(values == _STORED_VOID, np.int16(VOID), values)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,5 @@
-"""Trains variants of a config on real photos with the stand-in, and scores them beside their peers."""
+"""Trains variants of a config on real photos with the stand-in."""
 
-import collections
-import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,24 +7,10 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from zegot_jax.classes import BACKGROUND
-from zegot_jax.clip.loading import load_clip, placed
-from zegot_jax.data.prepared import prepare
 from zegot_jax.datasets import voc
-from zegot_jax.files import read_json, write_json
-from zegot_jax.guide.loading import load_guide
-from zegot_jax.guide.tower import encode_patches
-from zegot_jax.inference.kept_features import KeptFeatures
-from zegot_jax.inference.pipeline import Pipeline
-from zegot_jax.inference.scoring.data_set import segment_examples
-from zegot_jax.inference.untrained import default_readout
-from zegot_jax.model.zegot import Tower, ZegOT
-from zegot_jax.reports.tables import Cell, Estimate, Table
 from zegot_jax.runs.configs.loading import load_config, overridden, slug
-from zegot_jax.runs.configs.settings import data_settings, model_settings
-from zegot_jax.runs.sharing.export import load_run
 from zegot_jax.studies.ablation import ablate
 from zegot_jax.studies.hand_set import is_written
-from zegot_jax.studies.transplant import outlines, probe
 from zegot_jax.studies.transplant.photos import Photos
 from zegot_jax.studies.transplant.stand_in import write_clip
 from zegot_jax.studies.variants import Variants
@@ -73,55 +57,6 @@ def _folder_of(config: ConfigDict, changes: Mapping[str, Any], workdir: Path) ->
     return workdir / f"{config.name}_{Path(config.data.root).parent.name}" / slug(changes)
 
 
-def beside_peers(
-    config: ConfigDict, photos: Photos, sides: Sequence[int], seed: int, changes: Mapping[str, Any], workdir: Path
-) -> str:
-    """The finished run of the config alone. `photos` has all val photos, so the peers serve tuning and reporting."""
-    folder = _folder_of(config, changes, workdir) / slug({}) / f"seed_{seed}"
-    loaded = load_run(folder, {})
-    pipeline, data = Pipeline.of_run(loaded), prepare(data_settings(loaded.record.config))
-    if data.settings.views:
-        pipeline.predictor.kept = KeptFeatures(loaded.model.towers, pipeline.crop_size, 1, data.features_home, folder)
-    rows: dict[str, dict[str, outlines.Tally]] = {}
-    for title, refine in {config.name: False, f"{config.name}, refined": True}.items():
-        results = segment_examples(pipeline, data, "val", range(len(data.split("val"))), refine)
-        rows[title] = {one.id: outlines.tally(one.labels, found.labels, len(data.classes)) for one, found in results}
-    for side in sides:
-        rows |= peers_tallies(config.model.guide, photos, side, workdir)
-    return outlines.side_by_side(rows, data.classes).markdown()
-
-
-def peers_tallies(guide: str, photos: Photos, side: int, workdir: Path) -> dict[str, dict[str, outlines.Tally]]:
-    """They are trained once, and their counts are kept in `workdir`."""
-    from zegot_jax.studies.transplant import peers
-
-    classes = len(photos.names)
-    trial = repr((guide, side, classes, photos.train, photos.val))
-    if not (path := workdir / f"peers_{hashlib.sha256(trial.encode()).hexdigest()[:8]}.json").exists():
-        rows: dict[str, dict[str, outlines.Tally]] = collections.defaultdict(dict)
-        for pair, found in zip(
-            photos.val, peers.predictions(guide, side, classes, photos.train, photos.val), strict=True
-        ):
-            for name, labels in found.items():
-                rows[f"{name} at {side} px"][pair.photo.stem] = outlines.tally(pair.read()[1], labels, classes)
-        write_json(path, rows)
-    return read_json(path)
-
-
-def run_probes(config: ConfigDict, guide_sides: Sequence[int]) -> str:
-    """On the stand-in's last layer at the config's crop size, and on its guide at each of these sides."""
-    clip = placed(load_clip(config.clip.source, config.clip.precision))
-    data = prepare(data_settings(overridden(config, {"data.views": _FOR_A_CPU["data.views"]})))
-    readout = default_readout(clip) if config.model.readout == "auto" else config.model.readout
-    model = ZegOT(clip, model_settings(overridden(config, {"model.readout": readout, "model.guide": ""})))
-    best = {"The stand-in": max(probe.trials(model.towers["CLIP"], data, config.data.crop_size))}
-    if guide := load_guide(config.model.guide, clip):
-
-        def encode(weights: Any, pixels: Any) -> list[Any]:
-            return [encode_patches(guide, weights, pixels, (pixels.shape[1] // guide.config.patch_size,) * 2)]
-
-        for side in guide_sides:
-            tower = Tower(encode, guide.params, guide.fingerprint)
-            best[f"{guide.source} at {side}"] = max(probe.trials(tower, data, side))
-    rows: list[list[Cell]] = [[name, Estimate(own.miou), own.penalty, own.balancing] for name, own in best.items()]
-    return Table(["A linear layer on", "mIoU", "penalty", "balancing"], rows).markdown()
+def folder_of_run(config: ConfigDict, seed: int, changes: Mapping[str, Any], workdir: Path) -> Path:
+    """Where `run` trains the config alone."""
+    return _folder_of(config, changes, workdir) / slug({}) / f"seed_{seed}"
