@@ -164,9 +164,9 @@ def describe_unscored(classes: ClassList, unscored: list[str]) -> list[str]:
     if not unscored:
         return []
     if classes.background is None:
-        counting = "are ignored on void, and are errors on a drawn class"
+        counting = "are ignored on void, and are errors on an annotated class"
     else:
-        counting = "are right on the background, and are errors on a drawn class"
+        counting = "are right on the background, and are errors on an annotated class"
     return [f"no masks of {', '.join(unscored)}, so not scored: pixels predicted as such {counting}"]
 
 
