@@ -94,14 +94,13 @@ def _on_guide(guide: Guide, layers: int, side: int) -> Encoder:
 
 def _tallies(peers: Mapping[str, Peer], encode: Encoder, data: PreparedData) -> Rows:
     """Trains each peer on the train photos and their mirror images, with all labels, and scores it on val."""
-    classes, train, val, photos = len(data.classes), data.split("train"), data.split("val"), []
-    for index in progress_bar("Encoding", len(train), "photo", range(len(train))):
-        _, photo, labels = train[index]
+    train, val = (sorted(split[at] for at in range(len(split))) for split in map(data.split, ("train", "val")))
+    classes, photos = len(data.classes), []
+    for _, photo, labels in progress_bar("Encoding", len(train), "photo", train):
         photos += [encode(photo, labels), encode(ImageOps.mirror(photo), labels[:, ::-1])]
     heads = {f"{name} at {encode.side} px": peer(photos, classes) for name, peer in peers.items()}
     rows: Rows = {title: {} for title in heads}
-    for index in progress_bar("Scoring", len(val), "photo", range(len(val))):
-        id_, photo, labels = val[index]
+    for id_, photo, labels in progress_bar("Scoring", len(val), "photo", val):
         encoded = encode(photo, labels)
         for title, head in heads.items():
             found = resized(head(encoded), labels.shape, channels_last=True).argmax(-1)
