@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from zegot_jax.jobs.training import batches, train
     from zegot_jax.runs.configs.loading import load_config
 
-__version__ = "0.6.0"
+__version__ = "0.6.1"
 __all__ = [
     "HIDDEN",
     "UNDRAWN",

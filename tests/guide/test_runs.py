@@ -67,6 +67,7 @@ def test_it_says_and_stores_what_it_chose(guided):
     assert list(result["held_out"]["miou"]) == ["8", "10", "12"]
     assert len(stored["held_out"]["photos"]) == 6
     assert "the guide at 64 px and CLIP at 32 px; default recipe; short side and windows of 64 px" in result["protocol"]
+    assert "overrides" not in result
     assert read_trained(workdir).weights["head.guide.clip_weight"] == np.float32(result["held_out"]["clip_weight"])
 
 
@@ -101,6 +102,7 @@ def test_an_export_names_its_guide_and_takes_no_other(guided, zegot, tmp_path):
     card = (tmp_path / "export" / "README.md").read_text()
     source = json.loads((guided[0] / "config.json").read_text())["model"]["guide"]
     assert ("dinov2-tiny" in card, "--guide GUIDE" in card, source in card) == (True, True, False)
+    assert "have not been scored" not in card
     moved = Segmenter.load(tmp_path / "export", guide=shutil.copytree(source, tmp_path / "moved"))
     np.testing.assert_array_equal(moved.predict(PHOTO)[0].labels, Segmenter.load(guided[0]).predict(PHOTO)[0].labels)
     for other in (write_guide(tmp_path / "other", seed=1), ""):

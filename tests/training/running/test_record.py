@@ -149,6 +149,14 @@ def test_mirroring_that_the_class_names_turn_off_is_no_other_way_of_scoring(run)
     assert departures(prepare(dataclasses.replace(data_settings(record.config), flip=False)), record) == {}
 
 
+@pytest.mark.parametrize("changes", [{}, {"data.crop_size": 48}, {"model.guide_size": 80}])
+def test_windows_of_the_guides_size_are_no_other_way_of_scoring(run, changes):
+    record = RunRecord.read(run)
+    trained = overridden(record.config, {"model.guide": "a/guide", "model.guide_size": 64})
+    record = dataclasses.replace(record, config=overridden(trained, changes), as_stored=trained)
+    assert departures(prepare(data_settings(record.config)), record) == changes
+
+
 @pytest.mark.parametrize("name", ["config.json", "metrics.jsonl", "weights.safetensors", "mine.json", "table.json"])
 def test_a_result_takes_the_place_of_no_other_file(zegot, copy, name):
     (copy / "mine.json").write_text('{"per_class": "as I have edited it"}')

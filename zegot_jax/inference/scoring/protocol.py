@@ -84,7 +84,8 @@ def departures(data: PreparedData, record: RunRecord | None) -> dict[str, Any]:
     used, trained = flatten(record.config), flatten(record.trained_config)
     neutral = {*OPERATIONAL, *PLACES, *_NOT_SCORED_BY}
     if not is_transfer(data, record):  # other data has settings of its own, and the protocol says that it is other
-        used |= flatten(dataclasses.asdict(data.settings), "data.")
+        # The data's own crop size is that of the windows, which a guide enlarges.
+        used |= flatten(dataclasses.asdict(data.settings) | {"crop_size": record.config.data.crop_size}, "data.")
         split = data.settings.eval_split
         if split not in record.data_fingerprints:  # then data in another place may be other data
             neutral.remove("data.root")
