@@ -40,9 +40,16 @@ def test_boundary_iou_counts_what_erosion_takes_off_each_mask():
     rims = [(rim(truth == label), rim((found == label) & (truth >= 0))) for label in (0, 1)]
     expected = np.mean([100 * (one & other).sum() / (one | other).sum() for one, other in rims])
     rows = {"found": {"a": tally(truth, found, 2)}, "true": {"a": tally(truth, truth, 2)}}
-    table = side_by_side(rows, ClassList.of(["cat", "dog"]))
+    table = side_by_side(rows, ClassList.of(["cat", "dog"]), [])
     assert [row[3].value for row in table.rows] == pytest.approx([expected, 100])
     assert table.rows[1][4].value == pytest.approx(100 - expected)
+
+
+def test_the_frames_of_one_clip_give_a_peer_no_interval():
+    rng, classes = np.random.default_rng(0), ClassList.of(["cat", "dog"])
+    frames = {str(index): tally(*rng.integers(2, size=(2, 8, 8)), 2) for index in range(10)}
+    apart, together = (side_by_side({"peer": frames}, classes, groups).rows[0][1] for groups in ([], [list(frames)]))
+    assert (apart.interval[0] < apart.value < apart.interval[1], together.interval) == (True, None)
 
 
 def test_a_peers_crop_has_the_features_pixels_and_labels_of_one_place():

@@ -37,12 +37,12 @@ def tally(truth: Labels, found: Labels, classes: int) -> Tally:
     return {measure: counts_as_text(own) for measure, own in counts.items()}
 
 
-def side_by_side(rows: Mapping[str, Mapping[str, Tally]], classes: ClassList) -> Table:
-    """`rows` have each photo's tally by its id. The first row's photos are scored, and each lead is of that row."""
+def side_by_side(rows: Mapping[str, Mapping[str, Tally]], classes: ClassList, near_copies: list[list[str]]) -> Table:
+    """`rows` have each photo's tally by its id. Each group of `near_copies` is resampled as one."""
     photos = next(iter(rows.values()))
     columns: dict[str, list[Cell]] = {"Model": list(rows)}
     for measure in next(iter(photos.values())):
-        common = {"per_class": classes.names, "unseen": ()}
+        common = {"per_class": classes.names, "unseen": (), "near_copies": near_copies}
         counts = [
             PhotoCounts(common | {"per_photo": {id_: row[id_][measure] for id_ in photos}}) for row in rows.values()
         ]

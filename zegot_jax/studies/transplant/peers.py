@@ -17,6 +17,7 @@ from zegot_jax.clip.loading import load_clip, placed
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.towers.image import encode_images
 from zegot_jax.data.prepared import PreparedData, prepare
+from zegot_jax.data.signatures import groups_of_copies
 from zegot_jax.files import read_json, write_json
 from zegot_jax.guide.loading import load_guide
 from zegot_jax.guide.tower import Guide, encode_patches
@@ -48,7 +49,7 @@ def probes(config: ConfigDict, guide_sides: Sequence[int]) -> str:
             rows |= _tallies({f"{_LINEAR} on {guide.name}": probe.train}, _on_guide(guide, 1, side), data)
     elif guide_sides:
         _log.warning("This config has no guide, so the sides after --probe are not used. Set --config.model.guide.")
-    return outlines.side_by_side(rows, data.classes).markdown()
+    return _table(rows, data)
 
 
 def beside_run(folder: Path, sides: Sequence[int], workdir: Path) -> str:
@@ -71,7 +72,11 @@ def beside_run(folder: Path, sides: Sequence[int], workdir: Path) -> str:
             both = {_LINEAR: probe.train, "The detail head": detail_head.train}
             write_json(path, _tallies(both, _on_guide(guide, _DETAIL_LAYERS, side), data))
         rows |= read_json(path)
-    return outlines.side_by_side(rows, data.classes).markdown()
+    return _table(rows, data)
+
+
+def _table(rows: Rows, data: PreparedData) -> str:
+    return outlines.side_by_side(rows, data.classes, groups_of_copies(data, "val")).markdown()
 
 
 def _on_stand_in(clip: Clip, readout: str, side: int) -> Encoder:
