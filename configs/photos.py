@@ -2,7 +2,7 @@
 
 python scripts/train.py --config configs/photos.py --config.data.root=my_export
 
-It adds to the paper's method, so its scores cannot stand beside the paper's. `custom:literal` adds nothing to it.
+It adds to the paper's method, so its scores cannot stand beside the paper's. `custom:literal` keeps to the paper.
 """
 
 from ml_collections import ConfigDict

@@ -138,7 +138,6 @@ def replay_config(clip: Path, scenes: Path, unseen: Sequence[str]) -> ConfigDict
         "baseline_photos": 0,
         "model.readout": "plain",
         "model.decoder": "fpn",
-        "model.decoder_width": 32,
         "mpot.layers": LAYERS,
     }
     return overridden(load_config("custom"), changes)
