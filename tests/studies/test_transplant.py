@@ -94,19 +94,21 @@ def test_both_flags_give_one_linear_layer_and_the_peers_learn_colours(zegot, cli
     pytest.importorskip("torch")
     monkeypatch.setattr(study, "write_clip", lambda folder: shutil.copytree(clip_folder, folder))
     monkeypatch.setattr(peer_recipe, "STEPS", 100)
-    root = helpers.write_data_set(tmp_path / "data", (6, 5), ["background", "cat", "dog"])
+    root = helpers.write_data_set(tmp_path / "data", (6, 10), ["background", "cat", "dog"])
     changes = {"model.guide": write_guide(tmp_path / "guide"), "data.crop_size": 32, "data.views": 1, "total_steps": 0}
 
     def scores_with(*flags):
+        """Each row's mIoU, and the two ends of its interval."""
         status, output = zegot("transplant", root, *flags, *helpers.flags(changes), "--workdir", tmp_path / "study")
         assert status == 0
-        return {title: float(score) for title, score in re.findall(r"\| (photos.*?|.*? px) \| ([\d.]+) ", output)}
+        rows = re.findall(r"\| (photos.*?|.*? px) \| ([\d.]+) \[([\d.]+), ([\d.]+)\]", output)
+        return {title: list(map(float, figures)) for title, *figures in rows}
 
     scores = scores_with("--peers", 40)
     assert list(scores) == ["photos", "photos, refined", "A linear layer at 40 px", "The detail head at 40 px"]
-    (result,) = tmp_path.rglob("eval.json")
-    assert scores["photos"] == pytest.approx(json.loads(result.read_text())["miou"], abs=0.06)
-    assert scores["The detail head at 40 px"] > 80
+    (result,) = (json.loads(file.read_text()) for file in tmp_path.rglob("eval.json"))
+    assert scores["photos"] == pytest.approx([result["miou"], *result["intervals"]["miou"]], abs=0.06)
+    assert scores["The detail head at 40 px"][0] > 80
 
     monkeypatch.setitem(sys.modules, "torch", None)  # `--probe` must not need it
     probes = scores_with("--probe", 40)

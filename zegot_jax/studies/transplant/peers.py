@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt8
 from ml_collections import ConfigDict
@@ -76,6 +77,9 @@ def beside_run(folder: Path, sides: Sequence[int], workdir: Path) -> str:
 
 
 def _table(rows: Rows, data: PreparedData) -> str:
+    # In the order that a result has, so that the run gets the same resamples, and the same interval, in both tables.
+    order = sorted(data.identities("val"), key=lambda one: (one.photo, one.labels))
+    rows = {title: {one.id: row[one.id] for one in order} for title, row in rows.items()}
     return outlines.side_by_side(rows, data.classes, groups_of_copies(data, "val")).markdown()
 
 
@@ -108,6 +112,6 @@ def _tallies(peers: Mapping[str, Peer], encode: Encoder, data: PreparedData) -> 
     for id_, photo, labels in progress_bar("Scoring", len(val), "photo", val):
         encoded = encode(photo, labels)
         for title, head in heads.items():
-            found = resized(head(encoded), labels.shape, channels_last=True).argmax(-1)
+            found = resized(jnp.asarray(head(encoded)), labels.shape, channels_last=True).argmax(-1)
             rows[title][id_] = outlines.tally(labels, np.asarray(found), classes)
     return rows
