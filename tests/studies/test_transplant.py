@@ -63,7 +63,8 @@ def test_a_peers_crop_has_the_features_pixels_and_labels_of_one_place():
         np.testing.assert_array_equal(batch.pixels[:, 8::16, 8::16, 0], shades)
 
 
-def test_the_linear_layer_learns_the_classes_from_the_last_layer(monkeypatch):
+@pytest.mark.parametrize(("offset", "scale", "standardise"), [(0, 1, False), (0.05, 0.001, True)])
+def test_the_linear_layer_learns_the_classes_from_the_last_layer(monkeypatch, offset, scale, standardise):
     monkeypatch.setattr(peer_recipe, "STEPS", 60)
     rng = np.random.default_rng(0)
     directions = rng.normal(size=(3, 32))
@@ -72,9 +73,9 @@ def test_the_linear_layer_learns_the_classes_from_the_last_layer(monkeypatch):
         labels = rng.integers(3, size=(6, 8))
         layers = np.stack([np.zeros((6, 8, 32)), directions[labels] + rng.normal(0, 0.3, (6, 8, 32))], 2)
         cells = labels.repeat(4, 0).repeat(4, 1)
-        return peer_recipe.Encoded(layers.astype(np.float16), np.zeros((96, 128, 3), np.uint8), cells)
+        return peer_recipe.Encoded(np.float16(offset + scale * layers), np.zeros((96, 128, 3), np.uint8), cells)
 
-    head, other = probe.train([photo() for _ in range(4)], 3), photo()
+    head, other = probe.train([photo() for _ in range(4)], 3, standardise), photo()
     np.testing.assert_array_equal(head(other).argmax(-1), other.labels[::4, ::4])
 
 

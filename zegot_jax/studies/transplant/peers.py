@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import logging
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -44,7 +43,7 @@ def probes(config: ConfigDict, guide_sides: Sequence[int]) -> str:
     clip, data = placed(load_clip(config.clip.source, config.clip.precision)), prepare(data_settings(config))
     readout = default_readout(clip) if config.model.readout == "auto" else config.model.readout
     encoder = _on_stand_in(clip, readout, config.data.crop_size)
-    rows = _tallies({f"{_LINEAR} on the stand-in": probe.train}, encoder, data)
+    rows = _tallies({f"{_LINEAR} on the stand-in": functools.partial(probe.train, standardise=True)}, encoder, data)
     if guide := load_guide(config.model.guide, clip):
         for side in guide_sides:
             rows |= _tallies({f"{_LINEAR} on {guide.name}": probe.train}, _on_guide(guide, 1, side), data)
@@ -86,8 +85,7 @@ def _table(rows: Rows, data: PreparedData) -> str:
 def _on_stand_in(clip: Clip, readout: str, side: int) -> Encoder:
     @jax.jit
     def features(weights: Params, pixels: UInt8[Array, "1 H W 3"]) -> Float[Array, "1 h w 1 D"]:
-        patches = encode_images(clip, weights, pixels, readout, last_layers=1).patches[:, 0, :, :, None]
-        return patches * math.sqrt(patches.shape[-1])  # the learning rate suits values of about 1, not unit vectors
+        return encode_images(clip, weights, pixels, readout, last_layers=1).patches[:, 0, :, :, None]
 
     return Encoder(functools.partial(features, clip.params), clip.patch_size, side)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
@@ -24,7 +25,16 @@ def _cross_entropy_and_dice(logits: Float[Array, "B H W K"], labels: Int[Array, 
     return -(truth * log_probabilities).sum() / pixels + dice
 
 
-def train(photos: Sequence[Encoded], classes: int) -> Head:
+def train(photos: Sequence[Encoded], classes: int, standardise: bool = False) -> Head:
+    """The learning rate suits values of about 1, as a LayerNorm gives them. Unit vectors need `standardise`."""
+    width, mean, deviation = photos[0].features.shape[-1], 0, 1
+    if standardise:
+        patches = np.concatenate([photo.features[..., -1, :].reshape(-1, width) for photo in photos], dtype=np.float32)
+        mean, deviation = patches.mean(0), patches.std(0) + 1e-6
+
+    def inputs(encoded: Encoded) -> Float[np.ndarray, "*batch h w C"]:
+        return (encoded.features[..., -1, :] - mean) / deviation
+
     schedule = optax.cosine_onecycle_schedule(peer_recipe.STEPS, peer_recipe.RATE, peer_recipe.WARM_UP)
     optimizer = optax.adamw(schedule, weight_decay=peer_recipe.DECAY)
 
@@ -39,9 +49,9 @@ def train(photos: Sequence[Encoded], classes: int) -> Head:
         updates, state = optimizer.update(jax.grad(loss)(layer), state, layer)
         return optax.apply_updates(layer, updates), state
 
-    layer = {"kernel": jnp.zeros((photos[0].features.shape[-1], classes)), "bias": jnp.zeros(classes)}
+    layer = {"kernel": jnp.zeros((width, classes)), "bias": jnp.zeros(classes)}
     state = optimizer.init(layer)
     for batch in peer_recipe.batches(photos, "Training a linear layer"):
-        layer, state = step(layer, state, batch.features[..., -1, :], batch.labels)
+        layer, state = step(layer, state, inputs(batch), batch.labels)
     trained = jax.device_get(layer)
-    return lambda photo: photo.features[..., -1, :] @ trained["kernel"] + trained["bias"]
+    return lambda photo: inputs(photo) @ trained["kernel"] + trained["bias"]
