@@ -27,6 +27,11 @@ class Identity(NamedTuple):
     labels: str  # a digest of its class indices
 
 
+def content_order(identities: Sequence[Identity]) -> list[int]:
+    """Their places in the order that is resampled, so that no name or host changes a resample, and scores pair up."""
+    return sorted(range(len(identities)), key=lambda place: (identities[place].photo, identities[place].labels))
+
+
 def photo_digest(stored: StoredImage) -> str:
     """Of the values in the file, so that no setting for showing them counts."""
     pixels = stored.pixels

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from PIL import Image
 
-from zegot_jax.data.identities import summary_of
+from zegot_jax.data.identities import content_order, summary_of
 from zegot_jax.data.prepared import Example, PreparedData
 from zegot_jax.data.signatures import groups_of_copies
 from zegot_jax.datasets.listing import data_root
@@ -87,9 +87,7 @@ def evaluate(
 
     totals, shares = zip(*hosts.gather(hosts.on_every_host(own_share)), strict=True)
     confusion, rows = np.sum(totals, axis=0), collections.ChainMap(*shares)
-    # In the order of their content, so that neither names nor hosts change a resample, and two results can be paired.
-    order = sorted(range(photos), key=lambda index: (identities[index].photo, identities[index].labels))
-    per_photo = {identities[index].id: rows[index] for index in order}
+    per_photo = {identities[index].id: rows[index] for index in content_order(identities)}
     leaks, groups = hosts.on_first_host(lambda: (find_leaks(record, data, split, limit), groups_of_copies(data, split)))
     counts = {"confusion": confusion.tolist(), "near_copies": groups, "per_photo": per_photo}
     scores = metrics.summarise(confusion, classes, unscored)

@@ -1,7 +1,6 @@
 """Scores what a user could train instead of ZegOT: small heads on a frozen tower, for `--probe` and `--peers`."""
 
 import functools
-import hashlib
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,9 +15,10 @@ from PIL import ImageOps
 from zegot_jax.clip.loading import load_clip, placed
 from zegot_jax.clip.model import Clip, Params
 from zegot_jax.clip.towers.image import encode_images
+from zegot_jax.data.identities import content_order
 from zegot_jax.data.prepared import PreparedData, prepare
 from zegot_jax.data.signatures import groups_of_copies
-from zegot_jax.files import read_json, write_json
+from zegot_jax.files import digest_of_text, read_json, write_json
 from zegot_jax.guide.loading import load_guide
 from zegot_jax.guide.tower import Guide, encode_patches
 from zegot_jax.inference.kept_features import KeptFeatures
@@ -68,7 +68,7 @@ def beside_run(folder: Path, sides: Sequence[int], workdir: Path) -> str:
         rows[title] = {one.id: outlines.tally(one.labels, found.labels, len(data.classes)) for one, found in results}
     for side in sides:
         trial = repr((guide.fingerprint, guide.precision, side, data.folder))
-        if not (path := workdir / f"peers_{hashlib.sha256(trial.encode()).hexdigest()[:8]}.json").exists():
+        if not (path := workdir / f"peers_{digest_of_text(trial)[:8]}.json").exists():
             both = {_LINEAR: probe.train, "The detail head": detail_head.train}
             write_json(path, _tallies(both, _on_guide(guide, _DETAIL_LAYERS, side), data))
         rows |= read_json(path)
@@ -76,9 +76,9 @@ def beside_run(folder: Path, sides: Sequence[int], workdir: Path) -> str:
 
 
 def _table(rows: Rows, data: PreparedData) -> str:
-    # In the order that a result has, so that the run gets the same resamples, and the same interval, in both tables.
-    order = sorted(data.identities("val"), key=lambda one: (one.photo, one.labels))
-    rows = {title: {one.id: row[one.id] for one in order} for title, row in rows.items()}
+    identities = data.identities("val")
+    ids = [identities[place].id for place in content_order(identities)]
+    rows = {title: {id_: row[id_] for id_ in ids} for title, row in rows.items()}
     return outlines.side_by_side(rows, data.classes, groups_of_copies(data, "val")).markdown()
 
 
